@@ -1,0 +1,1 @@
+"""Files and DataFrames to checked surveys with labels. NumPy and pandas only."""
