@@ -1,0 +1,310 @@
+"""Finding the detections of a wide table, and the covariates that go with them, from the names of its columns."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.data import limits
+from jaxeco.data.dates import ambiguous_date, parse_dates
+from jaxeco.data.source import as_list
+from jaxeco.data.table import Table
+from jaxeco.data.values import fold, parse_numbers, squash, text_of
+from jaxeco.errors import InputError, choices, listing
+
+RESPONSE_ROLES = ("y", "detected", "detections", "captures")
+RESPONSE_NAMES = ("y", "detected", "detection", "detections", "det", "captured", "capture", "caught", "ch")
+HISTORY_NAMES = ("ch", "history", "capture history", "encounter history", "detection history")
+_NUMBERED = re.compile(r"(.*?)[\s._\[(-]*(\d{1,9})[\])]?")
+_SEASONAL = re.compile(r"(.*?)(?:[\s._-]*(\d{1,9})|[._]([^\W_]+))[\s._-](\d{1,9})")
+_WORDS = {"yes": 1, "y": 1, "present": 1, "t": 1, "no": 0, "n": 0, "absent": 0, "f": 0}
+
+
+class Slot(NamedTuple):
+    """One column of detections. `ending` is what a covariate's column for the same visit ends in."""
+
+    column: str
+    season: str | None
+    visit: str
+    ending: str
+
+
+def stems(table: Table, columns: Iterable[str] | None = None) -> dict[str, list[Slot]]:
+    """The numbered columns, in order, under the name that they share."""
+    plain: dict[str, list[Slot]] = {}
+    seasonal: dict[str, list[Slot]] = {}
+    spelt: dict[str, str] = {}
+    for column in table.columns if columns is None else columns:
+        if found := _NUMBERED.fullmatch(column):
+            stem = spelt.setdefault(fold(found[1]), found[1])
+            plain.setdefault(stem, []).append(Slot(column, None, str(int(found[2])), found[2]))
+        if found := _SEASONAL.fullmatch(column):
+            stem, season = spelt.setdefault(fold(found[1]), found[1]), found[2] or found[3]
+            if found[2] or fold(stem) in RESPONSE_NAMES:
+                season = spelt.setdefault(fold(season), season)
+                seasonal.setdefault(stem, []).append(Slot(column, season, str(int(found[4])), f"{season}.{found[4]}"))
+    # sp1.1, sp2.1 are two species, but y1.1, y2.1 and owl.1.1, owl.2.1 are two seasons.
+    for stem, slots in seasonal.items():
+        if fold(stem) in RESPONSE_NAMES or not slots[0].column[len(stem)].isdigit():
+            taken = {slot.column for slot in slots}
+            plain = {other: group for other, group in plain.items() if group[0].column not in taken}
+            plain[stem] = slots
+    return {stem: _in_order(_split_run_together(slots)) for stem, slots in plain.items()}
+
+
+def _split_run_together(slots: list[Slot]) -> list[Slot]:
+    """det991, det992, det001: the last digit is the visit, if it runs from 1 within each season."""
+    if slots[0].season is not None or len({len(slot.ending) for slot in slots}) > 1 or len(slots[0].ending) < 2:
+        return slots
+    visits: dict[str, list[int]] = {}
+    for slot in slots:
+        visits.setdefault(slot.ending[:-1], []).append(int(slot.ending[-1]))
+    restarts = all(sorted(run) == list(range(1, len(run) + 1)) for run in visits.values())
+    if len(visits) < 2 or len(visits) == len(slots) or not restarts or max(map(len, visits.values())) == 9:
+        return slots
+    return [slot._replace(season=slot.ending[:-1], visit=slot.ending[-1]) for slot in slots]
+
+
+def _in_order(slots: list[Slot]) -> list[Slot]:
+    seasons = sort_labels(list(dict.fromkeys(slot.season or "" for slot in slots)))
+    rank = {season: at for at, season in enumerate(seasons)}
+    return sorted(slots, key=lambda slot: (rank[slot.season or ""], int(slot.visit)))
+
+
+def sort_labels(labels: list[str]) -> list[str]:
+    """By their numbers if that is all they differ in, with 99 before 00. Otherwise as they came."""
+    if len({re.sub(r"\d+", "0", fold(label)) for label in labels}) > 1:
+        return labels
+    if all(re.fullmatch(r"[0126-9]\d", label) for label in labels):
+        return sorted(labels, key=lambda label: (int(label) + 40) % 100)
+    return sorted(labels, key=lambda label: [float(number) for number in re.findall(r"\d+", label)])
+
+
+def ordered_codes(table: Table, column: str) -> tuple[np.ndarray, list[str], bool]:
+    """Each row's place among the column's labels in order of time, those labels, and whether they are dates."""
+    codes, found = pd.factorize(table.labels(column))
+    labels = np.asarray(found, object)
+    values, dated = parse_numbers(labels, table.spelling)[0], False
+    if np.isnan(values).any():
+        values, unsure = parse_dates(labels, table.spelling.dates)
+        if unsure.any():
+            first = int(np.argmax(unsure))
+            table.refuse(int(np.argmax(codes == first)), column, ambiguous_date(labels[first]))
+        dated = not np.isnan(values).any()
+    if np.isnan(values).any():
+        declared = table.levels.get(column)
+        # R sorts levels as text unless told otherwise, so only another order is a choice.
+        order = declared if declared and declared != sorted(declared) else sort_labels(list(labels))
+        rank = {fold(label): at for at, label in enumerate(order)}
+        values = np.array([rank[fold(label)] for label in labels])
+    _, first_of, places = np.unique(values, return_index=True, return_inverse=True)
+    return places[codes], list(labels[first_of]), dated
+
+
+def response_setting(table: Table) -> list[str]:
+    return next((as_list(table.roles[role]) for role in RESPONSE_ROLES if role in table.roles), [])
+
+
+def expand_histories(table: Table) -> Table:
+    """The table with a text column of histories cut into y1, y2, ..., or the same table if it has none."""
+    given = response_setting(table)
+    if len(given) > 1 or (not given and "ch" not in table.roles and any(fold(stem) == "y" for stem in stems(table))):
+        return table
+    column = table.named(given[0]) if given else table.find(*HISTORY_NAMES)
+    if column is None:
+        return table
+    cells = table.raw(column)
+    texts = ["" if pd.isna(cell) else "".join(text_of(cell).lstrip("'=").strip('"').split()) for cell in cells]
+    lengths = np.array([len(text) for text in texts])
+    if given and not any(re.fullmatch(r"0\d+|[01.]{4,}", text) for text in texts):
+        return table  # A long table's single column of detections.
+    _check_lengths(table, column, texts, lengths)
+    limits.check_shape(table.name, len(table), int(lengths[0]))
+    letters = np.array(texts).view(np.uint32).reshape(len(table), -1)
+    codes, distinct = pd.factorize(letters.ravel())
+    grid = np.array([chr(letter) for letter in distinct], object)[codes].reshape(letters.shape)
+    names = [f"{column}[{at + 1}]" for at in range(grid.shape[1])]
+    cut = pd.DataFrame(grid, columns=pd.Index(names, dtype=object), dtype=object)
+    roles = {role: name for role, name in table.roles.items() if role not in (*RESPONSE_ROLES, "ch")}
+    cells = pd.concat([cut, table.cells.drop(columns=column)], axis=1)
+    return replace(table, cells=cells, roles=roles | {"y": names}, facts=table.facts | {"text": True})
+
+
+def _check_lengths(table: Table, column: str, texts: list[str], lengths: np.ndarray) -> None:
+    mend = "Format the column as text and enter it again (in pandas, read it with dtype=str)."
+    table.require(lengths > 0, column, "stands where a history is needed. Fill it in, or remove the row.")
+    rounded = np.array([bool(re.fullmatch(r"\d[.,]?\d*[eE]\+\d+", text)) for text in texts])
+    if table.raw(column).dtype.kind == "f" or not isinstance(table.raw(column)[0], str):
+        rounded |= lengths > 15
+    table.require(~rounded, column, f"is a history that a spreadsheet has rounded as a number. {mend}")
+    if lengths.min() == lengths.max():
+        return
+    longest = int(lengths.max())
+    if not any(text.startswith("0") and len(text) > 1 for text in texts if len(text) < longest) and not any(
+        text.startswith("0") for text in texts if len(text) == longest
+    ):
+        problem = f"is shorter than the {longest} occasions of other histories. A spreadsheet has probably dropped"
+        table.require(lengths == longest, column, f"{problem} its leading zeros, as when 0011 becomes 11. {mend}")
+    usual = int(np.bincount(lengths).argmax())
+    table.require(
+        lengths == usual,
+        column,
+        f"does not have the {usual} occasions of most histories. Correct it, with any leading zeros that were lost.",
+    )
+
+
+def listed_slots(table: Table, names: Sequence[str]) -> list[Slot]:
+    """The columns that the user listed, in that order."""
+    columns = []
+    for name in names:
+        if (column := table.named(name)) is None:
+            raise InputError(f"[data] columns: {table.name} has no column {name!r}. {choices(name, table.columns)}")
+        columns.append(column)
+    groups = list(stems(table, columns).values())
+    if len(groups) == 1 and len(groups[0]) == len(columns):
+        slots = {slot.column: slot for slot in groups[0]}
+        return [slots[column] for column in columns]
+    return [Slot(column, None, column, str(at + 1)) for at, column in enumerate(columns)]
+
+
+def stem_slots(groups: dict[str, list[Slot]], name: str) -> list[Slot] | None:
+    return groups.get(name) or next((slots for stem, slots in groups.items() if squash(stem) == squash(name)), None)
+
+
+def response_slots(table: Table) -> list[Slot] | None:
+    """The columns of detections in a wide table, or None if there is no such set."""
+    given, groups = response_setting(table), stems(table)
+    if len(given) > 1 or table.facts.get("text"):
+        return listed_slots(table, given)
+    if given:
+        slots = stem_slots(groups, given[0])
+        if slots is None and table.named(given[0]) is None:
+            known = [*(stem for stem in groups if len(groups[stem]) > 1), *table.columns]
+            raise InputError(f"[data] columns: {table.name} has no column {given[0]!r}. {choices(given[0], known)}")
+        return slots
+    for name in RESPONSE_NAMES:
+        if slots := stem_slots(groups, name):
+            return slots
+    dated = [column for column in table.columns if _starts_with_date(column)]
+    if len(dated) > 1:
+        return [Slot(column, None, column, str(at + 1)) for at, column in enumerate(dated)]
+    if (column := table.find(*RESPONSE_NAMES)) and looks_binary(table, [column]):
+        return None
+    candidates = binary_stems(table)
+    if len(candidates) > 1:
+        first = next(iter(candidates))
+        raise InputError(
+            f"{table.name} has several sets of columns that could be the detections: {listing(candidates)}. "
+            f'Name one in [data], as columns = {{ y = "{first}" }} or, if they are species, species = "{first}".'
+        )
+    return next(iter(candidates.values()), None)
+
+
+def _starts_with_date(column: str) -> bool:
+    """camtrapR heads each occasion with its first and last day."""
+    days, unsure = parse_dates(np.array([column.removeprefix("X").split("_")[0]], object), None)
+    return bool(unsure[0] or not np.isnan(days[0]))
+
+
+def looks_binary(table: Table, columns: Sequence[str]) -> bool:
+    """Whether most cells are 0 or 1. A few wrong ones must be refused later, not make the set pass unseen."""
+    sample = table.take(np.arange(0, len(table), max(1, len(table) // 500)))
+    values, gaps = zip(*(try_codes(sample, column) for column in columns), strict=True)
+    return 2 * np.isin(values, (0, 1)).sum() > np.size(gaps) - np.sum(gaps)
+
+
+def binary_stems(table: Table) -> dict[str, list[Slot]]:
+    return {
+        stem: slots
+        for stem, slots in stems(table).items()
+        if len(slots) > 1 and looks_binary(table, [slot.column for slot in slots])
+    }
+
+
+def try_codes(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
+    """A column of detections as numbers, with NaN for whatever is not one, and its gaps."""
+    codes, values = table.distinct(table.cells[column].to_numpy(), numeric=True)
+    numbers = parse_numbers(values, table.spelling)[0]
+    if not table.facts.get("text"):  # In a history, a letter is a state.
+        numbers[np.isnan(numbers)] = [_WORDS.get(fold(value), np.nan) for value in values[np.isnan(numbers)]]
+    return np.append(numbers, np.nan)[codes], codes < 0
+
+
+def check_slots(table: Table, slots: Sequence[Slot]) -> None:
+    seen: dict[tuple[str | None, str], str] = {}
+    for slot in slots:
+        if slot.column in table.repeated:
+            raise InputError(table.repeated_message(slot.column))
+        if (slot.season, slot.visit) in seen:
+            other = seen[slot.season, slot.visit]
+            raise InputError(f"{table.name}: columns {other} and {slot.column} name one occasion. Rename one of them.")
+        seen[slot.season, slot.visit] = slot.column
+
+
+def companions(columns: Sequence[str], endings: Sequence[str]) -> tuple[dict[str, dict[int, str]], list[str]]:
+    """The sets of columns that end as the detections do, by name and position, and the columns that stand alone."""
+
+    def key(ending: str) -> tuple[str, ...]:
+        return tuple(part.lstrip("0") for part in re.split(r"[\s._-]", fold(ending)))
+
+    positions = {key(ending): at for at, ending in enumerate(endings)}
+    pattern = _SEASONAL if len(key(endings[0])) > 1 else _NUMBERED
+    sets: dict[str, dict[int, str]] = {}
+    spelt: dict[str, str] = {}
+    foreign = set()
+    for column in columns:
+        if (found := pattern.fullmatch(column) or re.fullmatch(r"(.+)[._]([^\W\d_]+)", column)) and found[1]:
+            stem = spelt.setdefault(fold(found[1]), found[1])
+            at = positions.get(key(".".join(filter(None, found.groups()[1:]))))
+            if at is None or at in sets.get(stem, {}):
+                foreign.add(stem)
+            else:
+                sets.setdefault(stem, {})[at] = column
+    # PC1 and PC2 may well be two covariates of the site, so without a separator they also stay as they are.
+    joined = {stem for stem, group in sets.items() if any(name[len(stem)].isdigit() for name in group.values())}
+    sets = {
+        stem: group
+        for stem, group in sets.items()
+        if len(group) == len(endings) or (len(group) > 1 and stem not in foreign and stem not in joined)
+    }
+    taken = {name for stem, group in sets.items() if stem not in joined or len(group) > 9 for name in group.values()}
+    return sets, [column for column in columns if column not in taken]
+
+
+def stacked_index(group: dict[int, str], slots: np.ndarray, rows: np.ndarray, length: int) -> np.ndarray:
+    """For `Table.read`: where each cell of a grid lies in the columns of `group`, given its slot and its row."""
+    order = np.full(max(int(slots.max()), *group) + 2, -1)
+    order[list(group)] = np.arange(len(group))
+    return np.where((order[slots] >= 0) & (rows >= 0), order[slots] * length + rows, -1)
+
+
+def unit_labels(table: Table, role: str, names: Sequence[str], exact: bool) -> tuple[np.ndarray | None, list[str]]:
+    """Each row's site or animal, if the table says, and the column that this uses up."""
+    if isinstance(parts := table.roles.get(role), list):
+        labels = [table.labels(table.named(part) or table.column(part)) for part in parts]
+        return np.array([" ".join(row) for row in zip(*labels, strict=True)], object), []
+    column = table.find(*names)
+    return (None, []) if column is None else (table.labels(column, exact=exact), [column])
+
+
+def numbered(count: int) -> list[str]:
+    return [str(at + 1) for at in range(count)]
+
+
+def wide_columns(stem: str, labels: Sequence[str], values: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns STEM.LABEL of a wide table, from values on (unit, label)."""
+    return {f"{stem}.{label}": values[:, at] for at, label in enumerate(labels)}
+
+
+def writable(labels: Sequence[str]) -> list[str]:
+    """Labels for the names of columns: the same if they are numbers, and otherwise 1, 2, ..."""
+    return list(labels) if all(label.isdecimal() for label in labels) else numbered(len(labels))
+
+
+def with_gaps(values: np.ndarray, gaps: np.ndarray) -> Any:
+    """A column of whole numbers that stay whole beside NA."""
+    whole = np.asarray(values, np.int8)
+    return pd.arrays.IntegerArray(whole, np.array(gaps)) if gaps.any() else whole

@@ -1,0 +1,118 @@
+"""Gathering a survey's covariates, each on the fewest axes that its values allow."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from xarray import Variable
+
+from jaxeco.data.sheets import frame_table
+from jaxeco.data.table import Reading, Table
+from jaxeco.data.values import fold
+from jaxeco.errors import InputError
+
+
+class Covariates:
+    """`variables` and `facts()` go into a Survey. No cell is refused here: a doubt waits for a formula to use it."""
+
+    def __init__(self) -> None:
+        self.variables: dict[str, Variable] = {}
+        self._doubts: dict[str, str] = {}
+        self._levels: dict[str, list[str]] = {}
+        self._dates: list[str] = []
+
+    def facts(self) -> dict[str, Any]:
+        found = {"doubts": self._doubts, "levels": self._levels, "dates": self._dates}
+        return {key: value for key, value in found.items() if value}
+
+    def add_columns(self, table: Table, columns: Iterable[str], axis: str, rows: np.ndarray | None = None) -> None:
+        """Columns with one value a unit. `rows` gives each unit's row, or -1, if they are not simply in order."""
+        index = np.arange(len(table)) if rows is None else rows
+        for column in columns:
+            self.add(column, table, [column], (axis,), index)
+
+    def add(
+        self,
+        name: str,
+        table: Table,
+        columns: Sequence[str],
+        axes: Sequence[str],
+        index: np.ndarray,
+        matters: np.ndarray | None = None,
+    ) -> None:
+        """A covariate on `axes`, from the cells that `Table.read` takes."""
+        self._store(name, table, columns, axes, table.read(columns, index, matters))
+
+    def add_visits(
+        self,
+        name: str,
+        table: Table,
+        columns: Sequence[str],
+        axes: Sequence[str],
+        index: np.ndarray,
+        surveyed: np.ndarray,
+    ) -> None:
+        """As `add`, but without the axes along which it is constant, and blind to visits that were not made."""
+        reading = table.read(columns, index, surveyed)
+        codes = pd.factorize(reading.values.ravel())[0].reshape(index.shape)
+        known = surveyed & (codes >= 0)
+        for kept in (kept for size in range(1, len(axes)) for kept in combinations(range(len(axes)), size)):
+            across = tuple(axis for axis in range(len(axes)) if axis not in kept)
+            highest = np.where(known, codes, -1).max(axis=across, keepdims=True)
+            if ((codes == highest) | ~known).all():
+                break
+        else:
+            reading.values[~surveyed] = None if reading.kind == "text" else np.nan
+            return self._store(name, table, columns, axes, reading)
+        # A gap at a visit that was made stays a gap. Where none was made, any cell that has a value will do.
+        gap = surveyed & ~known
+        if 0 not in kept and gap.any():
+            reading.values[~surveyed] = None if reading.kind == "text" else np.nan
+            return self._store(name, table, columns, axes, reading)
+        chosen = np.where(known, index, -1).max(axis=across)
+        if "visit" not in [axes[axis] for axis in kept]:
+            filled = np.concatenate([table.distinct(table.cells[column].to_numpy())[0] >= 0 for column in columns])
+            spare = np.where(filled[index], index, -1).max(axis=across)
+            chosen = np.where(surveyed.any(axis=across), chosen, spare)
+        chosen[gap.any(axis=across)] = -1
+        return self.add(name, table, columns, [axes[axis] for axis in kept], chosen)
+
+    def add_occasions(self, occasions: Mapping[str, Any], sizes: Mapping[str, int], like: Table) -> None:
+        """`[data] occasions`. Each list goes on the first axis of `sizes` that has its length."""
+        for name, values in occasions.items():
+            fitting = [axis for axis, size in sizes.items() if size == len(values)]
+            if not fitting:
+                have = " and ".join(f"{size} {axis}s" for axis, size in sizes.items())
+                raise InputError(
+                    f"[data] occasions: {name} has {len(values)} values, but {like.name} has {have}. "
+                    "Give one value for each; an interval takes the value of its start."
+                )
+            frame = pd.DataFrame({name: pd.Series(list(values), dtype=object)})
+            self.add_columns(frame_table(frame, "[data] occasions", like.spelling), [name], fitting[0])
+
+    def _store(self, name: str, table: Table, columns: Sequence[str], axes: Sequence[str], reading: Reading) -> None:
+        variable = Variable(tuple(axes), reading.values, fastpath=True)
+        if name in self.variables:
+            if not _agree(self.variables[name], variable):
+                self._doubts[name] = f"{table.name} gives {name} a second time, with other values. Rename one of them."
+                return
+            self._doubts.pop(name, None)
+        self.variables[name] = variable
+        if reading.doubt:
+            self._doubts[name] = reading.doubt
+        if repeated := table.repeated.intersection(columns):
+            self._doubts[name] = table.repeated_message(min(repeated))
+        if reading.kind == "date":
+            self._dates.append(name)
+        if declared := [level for column in columns for level in table.levels.get(column, [])]:
+            present = {fold(value): value for value in set(reading.values.ravel()) - {None}}
+            self._levels[name] = list(dict.fromkeys(present[key] for key in map(fold, declared) if key in present))
+
+
+def _agree(first: Variable, second: Variable) -> bool:
+    """Whether the second has the first one's values wherever the first has any."""
+    if first.dims != second.dims:
+        return False
+    return bool((pd.isna(first.values) | (first.values == second.values)).all())
