@@ -2,22 +2,19 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxeco.data import limits
 from jaxeco.data.dates import ambiguous_date, parse_dates
 from jaxeco.data.source import as_list
 from jaxeco.data.table import Table
-from jaxeco.data.values import fold, parse_numbers, squash, text_of
+from jaxeco.data.values import fold, parse_numbers, squash
 from jaxeco.errors import InputError, choices, listing
 
 RESPONSE_ROLES = ("y", "detected", "detections", "captures")
 RESPONSE_NAMES = ("y", "detected", "detection", "detections", "det", "captured", "capture", "caught", "ch")
-HISTORY_NAMES = ("ch", "history", "capture history", "encounter history", "detection history")
 _NUMBERED = re.compile(r"(.*?)[\s._\[(-]*(\d{1,9})[\])]?")
 _SEASONAL = re.compile(r"(.*?)(?:[\s._-]*(\d{1,9})|[._]([^\W_]+))[\s._-](\d{1,9})")
 _WORDS = {"yes": 1, "y": 1, "present": 1, "t": 1, "no": 0, "n": 0, "absent": 0, "f": 0}
@@ -108,54 +105,6 @@ def response_setting(table: Table) -> list[str]:
     return next((as_list(table.roles[role]) for role in RESPONSE_ROLES if role in table.roles), [])
 
 
-def expand_histories(table: Table) -> Table:
-    """The table with a text column of histories cut into y1, y2, ..., or the same table if it has none."""
-    given = response_setting(table)
-    if len(given) > 1 or (not given and "ch" not in table.roles and any(fold(stem) == "y" for stem in stems(table))):
-        return table
-    column = table.named(given[0]) if given else table.find(*HISTORY_NAMES)
-    if column is None:
-        return table
-    cells = table.raw(column)
-    texts = ["" if pd.isna(cell) else "".join(text_of(cell).lstrip("'=").strip('"').split()) for cell in cells]
-    lengths = np.array([len(text) for text in texts])
-    if given and not any(re.fullmatch(r"0\d+|[01.]{4,}", text) for text in texts):
-        return table  # A long table's single column of detections.
-    _check_lengths(table, column, texts, lengths)
-    limits.check_shape(table.name, len(table), int(lengths[0]))
-    letters = np.array(texts).view(np.uint32).reshape(len(table), -1)
-    codes, distinct = pd.factorize(letters.ravel())
-    grid = np.array([chr(letter) for letter in distinct], object)[codes].reshape(letters.shape)
-    names = [f"{column}[{at + 1}]" for at in range(grid.shape[1])]
-    cut = pd.DataFrame(grid, columns=pd.Index(names, dtype=object), dtype=object)
-    roles = {role: name for role, name in table.roles.items() if role not in (*RESPONSE_ROLES, "ch")}
-    cells = pd.concat([cut, table.cells.drop(columns=column)], axis=1)
-    return replace(table, cells=cells, roles=roles | {"y": names}, facts=table.facts | {"text": True})
-
-
-def _check_lengths(table: Table, column: str, texts: list[str], lengths: np.ndarray) -> None:
-    mend = "Format the column as text and enter it again (in pandas, read it with dtype=str)."
-    table.require(lengths > 0, column, "stands where a history is needed. Fill it in, or remove the row.")
-    rounded = np.array([bool(re.fullmatch(r"\d[.,]?\d*[eE]\+\d+", text)) for text in texts])
-    if table.raw(column).dtype.kind == "f" or not isinstance(table.raw(column)[0], str):
-        rounded |= lengths > 15
-    table.require(~rounded, column, f"is a history that a spreadsheet has rounded as a number. {mend}")
-    if lengths.min() == lengths.max():
-        return
-    longest = int(lengths.max())
-    if not any(text.startswith("0") and len(text) > 1 for text in texts if len(text) < longest) and not any(
-        text.startswith("0") for text in texts if len(text) == longest
-    ):
-        problem = f"is shorter than the {longest} occasions of other histories. A spreadsheet has probably dropped"
-        table.require(lengths == longest, column, f"{problem} its leading zeros, as when 0011 becomes 11. {mend}")
-    usual = int(np.bincount(lengths).argmax())
-    table.require(
-        lengths == usual,
-        column,
-        f"does not have the {usual} occasions of most histories. Correct it, with any leading zeros that were lost.",
-    )
-
-
 def listed_slots(table: Table, names: Sequence[str]) -> list[Slot]:
     """The columns that the user listed, in that order."""
     columns = []
@@ -191,7 +140,7 @@ def response_slots(table: Table) -> list[Slot] | None:
     dated = [column for column in table.columns if _starts_with_date(column)]
     if len(dated) > 1:
         return [Slot(column, None, column, str(at + 1)) for at, column in enumerate(dated)]
-    if (column := table.find(*RESPONSE_NAMES)) and looks_binary(table, [column]):
+    if (column := response_column(table)) and looks_binary(table, [column]):
         return None
     candidates = binary_stems(table)
     if len(candidates) > 1:
@@ -201,6 +150,17 @@ def response_slots(table: Table) -> list[Slot] | None:
             f'Name one in [data], as columns = {{ y = "{first}" }} or, if they are species, species = "{first}".'
         )
     return next(iter(candidates.values()), None)
+
+
+def response_column(table: Table) -> str | None:
+    """The one column of detections in a long table. A y that is no small whole number is a coordinate."""
+    if given := response_setting(table):
+        return table.named(given[0])
+    found = list(filter(None, map(table.named, (*RESPONSE_NAMES, "presence", "present", "seen", "count"))))
+    likely = [column for column in found if looks_binary(table, [column])]
+    return next(
+        iter(likely or [column for column in found if np.isin(try_codes(table, column)[0], range(5)).any()]), None
+    )
 
 
 def _starts_with_date(column: str) -> bool:

@@ -13,6 +13,7 @@ from jaxeco.data import columns as wide
 from jaxeco.data import limits
 from jaxeco.data.covariates import Covariates
 from jaxeco.data.files import join_sites, main_table
+from jaxeco.data.history_text import expand_histories
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.data.table import Table
@@ -36,7 +37,7 @@ def table_detections(table: Table, source: Source, seasons: bool | None = False,
     if species and table.facts.get("axes") == 3:  # This array's middle axis holds species, not seasons.
         names = [column.replace("y.", "species", 1) for column in table.columns]
         table = replace(table, cells=table.cells.set_axis(names, axis=1))
-    table = _one_row_a_site(wide.expand_histories(table))
+    table = _one_row_a_site(expand_histories(table))
     grid = locate_visits(table, source, species, seasons is not False)
     axes = _axes(grid, table, seasons, species)
     lines = table.lines[np.where(grid.rows < 0, len(table) - 1, grid.rows).min(axis=(1, 2, 3))]
@@ -53,9 +54,10 @@ def table_detections(table: Table, source: Source, seasons: bool | None = False,
     if (codes < 0).all():
         raise InputError(f"{table.name} records no visit: every detection is missing. Write 0 where none was made.")
 
-    covariates = _covariates(table, grid, codes >= 0, axes)
+    covariates = Covariates()
+    _add_covariates(covariates, table, grid, codes >= 0, axes)
     if site_table is not None:
-        covariates.add_columns(site_table, site_table.columns, "site")
+        _add_site_table(covariates, site_table, grid, codes >= 0, axes)
     sizes = {axis: len(coords[axis]) for axis in ("season", "visit") if axis in coords}
     covariates.add_occasions(source.occasions, sizes, table)
     codes = codes.reshape([len(labels) for labels in coords.values()])
@@ -156,7 +158,7 @@ def _axes(grid: Visits, table: Table, seasons: bool | None, species: bool) -> tu
     if seasons and len(periods) < 2:
         raise InputError(
             f"{table.name} gives one season, but this model needs several. Name the columns y.SEASON.VISIT, add a "
-            "column named season, or split the visits in [data], as seasons = 3 or, by their visits, seasons = [4, 4, 2]."
+            "column named season, or split the visits in [data], as seasons = 3 or seasons = [4, 4, 2]."
         )
     present = (True, species, len(periods) > 1, True)
     return tuple(axis for axis, has in zip(_AXES, present, strict=True) if has)
@@ -192,8 +194,19 @@ def _detections(table: Table, grid: Visits, counts: bool) -> np.ndarray:
     return np.concatenate(parts, axis=1)
 
 
-def _covariates(table: Table, grid: Visits, surveyed: np.ndarray, axes: tuple[str, ...]) -> Covariates:
-    covariates = Covariates()
+def _add_site_table(
+    covariates: Covariates, table: Table, grid: Visits, surveyed: np.ndarray, axes: tuple[str, ...]
+) -> None:
+    """The table of sites is a wide table too. One with the very columns of the detections is camtrapR's effort."""
+    if grid.endings and table.columns == grid.responses[0]:
+        table = replace(table, cells=table.cells.set_axis([f"effort.{ending}" for ending in grid.endings], axis=1))
+    rows = np.arange(len(table)).reshape(-1, 1, 1, 1)
+    _add_covariates(covariates, table, replace(grid, rows=rows, used=[]), surveyed, axes)
+
+
+def _add_covariates(
+    covariates: Covariates, table: Table, grid: Visits, surveyed: np.ndarray, axes: tuple[str, ...]
+) -> None:
     if grid.rows.shape[1] == 1:
         surveyed = surveyed.any(axis=1, keepdims=True)
 
@@ -222,6 +235,4 @@ def _covariates(table: Table, grid: Visits, surveyed: np.ndarray, axes: tuple[st
         sets |= seasonal
     for column in alone:
         if column not in sets:
-            index = grid.rows
-            add(column, [column], index)
-    return covariates
+            add(column, [column], grid.rows)

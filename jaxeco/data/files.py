@@ -1,6 +1,7 @@
 """From a path, a DataFrame or an array to a Table, with the settings of `[data]` applied."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -18,6 +19,11 @@ from jaxeco.data.values import Spelling, fold
 from jaxeco.errors import InputError, choices
 
 SITE_NAMES = ("site", "site id", "site name", "station", "id", ROW_NAMES)
+_PACKED = re.compile(rb"\x1f\x8b|BZh[1-9]|\xfd7zXZ")
+_R_DATA = re.compile(rb"RD[XAB][23]\r?\n|[XB]\n(?:\0\0\0[\x02\x03]|[\x02\x03]\0\0\0)|A\r?\n[23]\r?\n\d{6}\r?\n")
+_WORKBOOK = re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0")
+_HEADED = re.compile(r'\s*"?ch\b', re.IGNORECASE)
+_MARK = re.compile(r"\s*(?:/\*|recovery +matrix +group|[01.]{2,}(?:[ \t]+-?[\d.]+)+[ \t]*;)", re.IGNORECASE)
 
 
 def read_table(file: Any, source: Source) -> Table:
@@ -142,7 +148,37 @@ def _read_file(name: str, source: Source, spelling: Spelling) -> Table:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
-    return delimited_table(decode(data, path.name, source.encoding), path.name, spelling)
+    return _parse(data, path, part, source, spelling)
+
+
+def _parse(data: bytes, path: Path, part: str | None, source: Source, spelling: Spelling) -> Table:
+    """Binary formats are known by their first bytes, whatever the file is called. Each loads its reader on demand."""
+    if _PACKED.match(data):
+        from jaxeco.data.formats.packed import unpack
+
+        data = unpack(data, path.name)
+    if _R_DATA.match(data):
+        from jaxeco.data.formats.r_data import r_table
+
+        return r_table(data, path.name, part, source.encoding, spelling)
+    if _WORKBOOK.match(data):
+        from jaxeco.data.formats.excel import workbook_table
+
+        return workbook_table(data, path.name, part, spelling)
+    if part is not None:
+        raise InputError(f"{path.name} holds one table, so #{part} chooses nothing. Remove it.")
+    text = decode(data, path.name, source.encoding)
+    suffixes = [suffix.lower() for suffix in path.suffixes]
+    # Some .inp files are ordinary tables, with a header.
+    if (".inp" in suffixes and not _HEADED.match(text)) or _MARK.match(text):
+        from jaxeco.data.formats.mark import inp_table
+
+        return inp_table(text, path.name, source, spelling)
+    if ".pao" in suffixes:
+        from jaxeco.data.formats.presence import pao_table
+
+        return pao_table(text, path.name, source, spelling)
+    return delimited_table(text, path.name, spelling)
 
 
 def _locate(name: str) -> tuple[Path, str | None]:

@@ -11,6 +11,7 @@ from jaxeco.data import columns as wide
 from jaxeco.data import limits
 from jaxeco.data.covariates import Covariates
 from jaxeco.data.files import main_table
+from jaxeco.data.history_text import expand_histories
 from jaxeco.data.sheets import ROW_NAMES
 from jaxeco.data.source import Source, as_list
 from jaxeco.data.survey import Survey
@@ -41,7 +42,7 @@ def read_histories(source: Source, codes: Sequence[int] = (0, 1)) -> Survey:
 def table_histories(table: Table, source: Source, codes: Sequence[int] = (0, 1)) -> Survey:
     table.check_roles(_ROLES)
     _refuse_other_models(table, source)
-    table = wide.expand_histories(table)
+    table = expand_histories(table)
     covariates = Covariates()
     slots = wide.response_slots(table)
     found = _from_wide(table, slots, source, codes, covariates) if slots else _from_long(table, codes, covariates)
@@ -217,10 +218,7 @@ def _from_long(table: Table, codes: Sequence[int], covariates: Covariates) -> _H
             "or a text column ch, or a row for each capture with the columns animal and occasion. Give other names "
             'in [data], as columns = { y = ["first", "second"] } or columns = { animal = "tag", occasion = "night" }.'
         )
-    given = wide.response_setting(table)
-    response = table.named(given[0]) if given else table.find(*wide.RESPONSE_NAMES)
-    if response and not given and not np.isin(wide.try_codes(table, response)[0], codes).any():
-        response = None  # A coordinate named y.
+    response = wide.response_column(table)
     caught = _codes(table, response, codes) if response else np.ones(len(table), np.int8)
     animal, animals = pd.factorize(names)
     occasion, occasions, _ = wide.ordered_codes(table, when)

@@ -3,10 +3,11 @@
 from jaxeco.errors import InputError
 
 FILE_BYTES = 256 * 2**20
-UNPACKED_BYTES = 512 * 2**20
 ROWS = 5_000_000
 COLUMNS = 20_000
 CELLS = 50_000_000
+SHEET_CELLS = 20_000_000
+R_STRINGS = 2_000_000
 COUNT = 10**9
 
 

@@ -75,7 +75,8 @@ def array_table(data: Any, name: str, spelling: Spelling) -> Table:
         return frame_table(pd.DataFrame(array), name, spelling)
     if not 1 <= array.ndim <= 4 or array.size == 0:
         raise InputError(
-            f"{name} has the shape {array.shape}. It needs a row for each site or animal and a column for each occasion."
+            f"{name} has the shape {array.shape}. It needs a row for each site or animal, "
+            "and a column for each occasion."
         )
     limits.check_shape(name, len(array), array[0].size)
     if np.ma.is_masked(data):

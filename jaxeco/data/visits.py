@@ -96,11 +96,7 @@ def locate_visits(table: Table, source: Source, several_species: bool, several_s
         chosen = _positions(wanted, names or [], "species", table)
         grid = replace(grid, species=[(names or [])[at] for at in chosen], rows=rows[:, chosen])
     if seasons is None:
-        split = table.facts.get("seasons") if source.seasons is None else source.seasons
-        grid = grid if split is None else _split(grid, split, table)
-        if source.seasons is None or grid.seasons is None:
-            return grid
-        return grid
+        return grid if source.seasons is None else _split(grid, source.seasons, table)
     return grid if source.seasons is None else _choose(grid, source.seasons, table, several_seasons)
 
 
@@ -129,8 +125,7 @@ def _responses(table: Table, wanted: list[str], several: bool) -> tuple[Any, lis
         )
     if slots := wide.response_slots(table):
         return None, [slots], []
-    given = wide.response_setting(table)
-    column = table.named(given[0]) if given else table.find(*wide.RESPONSE_NAMES, "presence", "present", "count")
+    column = wide.response_column(table)
     if column is None:
         raise InputError(
             f"{table.name} has no detections among its columns: {listing(table.columns)}. It needs y1, y2, ..., or a "
@@ -196,6 +191,8 @@ def _choose(grid: Visits, setting: Any, table: Table, several: bool) -> Visits:
     counts = list(setting.values()) if isinstance(setting, dict) else as_list(setting)
     if several and (counts == [len(seasons)] or counts == list((grid.slots >= 0).sum(axis=1))):
         return replace(grid, seasons=list(setting)) if isinstance(setting, dict) and len(counts) > 1 else grid
+    if seasons == wide.numbered(len(counts)) and not set(map(str, counts)) & set(seasons) and len(set(counts)) > 1:
+        return replace(grid, seasons=[str(label) for label in counts])
     chosen = np.sort(_positions(as_list(setting), seasons, "seasons", table))
     rows = grid.rows[:, :, chosen] if grid.rows.shape[2] > 1 else grid.rows
     slots = grid.slots[chosen] if len(grid.slots) > 1 else grid.slots
