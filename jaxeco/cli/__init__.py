@@ -1,0 +1,27 @@
+"""The `jaxeco` command. Each command imports what it needs, so that `--help` starts no JAX."""
+
+import os
+import sys
+
+from jaxeco.errors import InputError
+from jaxeco.xla_flags import request_fused_loops
+
+REFUSED, INTERRUPTED = 2, 130
+
+
+def main() -> None:
+    from jaxeco.cli.commands import app
+
+    request_fused_loops()
+    try:
+        app(prog_name="jaxeco")
+    except InputError as error:
+        print(f"jaxeco: {error}", file=sys.stderr)
+        sys.exit(REFUSED)
+    except SystemExit as leaving:
+        if leaving.code == INTERRUPTED:
+            # Compiled code cannot be stopped, and a normal exit would wait for it or crash beside it.
+            print("jaxeco: interrupted. An experiment resumes when you run the same command again.", file=sys.stderr)
+            sys.stdout.flush()
+            os._exit(INTERRUPTED)
+        raise

@@ -1,0 +1,1 @@
+"""Samplers, batching and devices. Nothing here knows a family by name."""

@@ -1,0 +1,164 @@
+"""Compiling once, in memory and on disk, and running on every core."""
+
+import os
+import queue
+import threading
+import time
+import warnings
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import platformdirs
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+from jaxeco.errors import InputError, choices, whole_number
+from jaxeco.xla_flags import request_fused_loops
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+PROGRAMS_IN_MEMORY = 48
+DISK_CACHE_BYTES = 2**30
+PRECISIONS = ("double", "single")
+
+_programs: OrderedDict[Hashable, Any] = OrderedDict()
+_compiling = threading.RLock()
+
+request_fused_loops()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def devices_named(name: str | None) -> list[jax.Device]:
+    """The devices of a platform ("cpu", "gpu"), or some of them by number ("gpu:0", "gpu:0,2")."""
+    platform, _, numbers = str(name or "auto").casefold().partition(":")
+    try:
+        found = jax.local_devices(backend=None if platform == "auto" else platform)
+        return [found[int(number)] for number in numbers.split(",")] if numbers else found
+    except (RuntimeError, ValueError, IndexError):
+        here = ", ".join(f"{device.platform}:{index}" for index, device in enumerate(jax.local_devices()))
+        raise InputError(f"There is no device {name!r}. JAX sees {here}. A GPU needs the cuda extra.") from None
+
+
+def key_for(seed: object) -> np.ndarray:
+    """A seed as the raw data of a key, which is the same in either precision."""
+    return np.array(divmod(whole_number(seed, "seed", 0, 2**63 - 1), 2**32), np.uint32)
+
+
+def as_key(data: Any) -> jax.Array:
+    return jax.random.wrap_key_data(data, impl="threefry2x32")
+
+
+@contextmanager
+def computing(precision: str = "double", device: jax.Device | None = None) -> Iterator[None]:
+    """Precision and device for this thread alone, so that the user's own JAX settings stand."""
+    if precision not in PRECISIONS:
+        raise InputError(f"precision cannot be {precision!r}. {choices(precision, PRECISIONS)}")
+    with jax.enable_x64(precision == "double"), jax.default_device(device):
+        yield
+
+
+@contextmanager
+def _disk_cache() -> Iterator[None]:
+    """JAX's persistent cache, for one compilation, unless the user has set up their own. An empty path turns it off."""
+    folder = os.environ.get("JAXECO_CACHE", platformdirs.user_cache_dir("jaxeco"))
+    if jax.config.jax_compilation_cache_dir or not folder:
+        yield
+        return
+    ours = {
+        "jax_compilation_cache_dir": folder,
+        "jax_compilation_cache_max_size": DISK_CACHE_BYTES,
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+    }
+    theirs = {name: getattr(jax.config, name) for name in ours}
+
+    def use(settings: dict[str, Any]) -> None:
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        reset_cache()
+
+    use(ours)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+            yield
+    finally:
+        use(theirs)
+
+
+class Clock:
+    """CPU seconds of every thread of this process, split into compiling and the rest."""
+
+    compile_seconds = 0.0
+    """The process's running total."""
+
+    def __init__(self) -> None:
+        self._began, self._compiled = time.process_time(), Clock.compile_seconds
+
+    def read(self) -> dict[str, float]:
+        compiling = Clock.compile_seconds - self._compiled
+        return {"compile": compiling, "sample": time.process_time() - self._began - compiling}
+
+
+def run(function: Callable[..., Result], *arguments: Any, **static: Hashable) -> Result:
+    """Call `function` compiled, and get NumPy arrays. Arguments of one structure and shape share a compilation."""
+    return jax.device_get(compiled(function, *arguments, **static)(*arguments))
+
+
+def compiled(function: Callable[..., Any], *arguments: Any, **static: Hashable) -> Any:
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    key = function, tuple(static.items()), structure, shapes, jax.config.jax_enable_x64, jax.config.jax_default_device
+    with _compiling:
+        if key not in _programs:
+            began = time.process_time()
+            lowered = jax.jit(partial(function, **static)).lower(*arguments)
+            with _disk_cache():
+                _programs[key] = lowered.compile()
+            Clock.compile_seconds += time.process_time() - began
+            if len(_programs) > PROGRAMS_IN_MEMORY:
+                _programs.popitem(last=False)
+        _programs.move_to_end(key)
+        return _programs[key]
+
+
+def on_threads(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[tuple[Item, Result]]:
+    """Results as they finish. XLA releases the interpreter's lock, so each thread keeps a core busy.
+
+    The threads are daemons, since compiled code cannot be interrupted and Ctrl-C must not wait for it.
+    """
+    waiting: queue.SimpleQueue[Item] = queue.SimpleQueue()
+    finished: queue.SimpleQueue[tuple[Item, Any, BaseException | None]] = queue.SimpleQueue()
+    stop = threading.Event()
+    for item in items:
+        waiting.put(item)
+    count = waiting.qsize()
+
+    def serve() -> None:
+        while not stop.is_set():
+            try:
+                item = waiting.get_nowait()
+            except queue.Empty:
+                return
+            try:
+                finished.put((item, work(item), None))
+            except BaseException as error:  # Raised again in the caller's thread.
+                finished.put((item, None, error))
+
+    for _ in range(min(threads, count)):
+        threading.Thread(target=serve, daemon=True).start()
+    try:
+        for _ in range(count):
+            item, result, error = finished.get()
+            if error is not None:
+                raise error
+            yield item, result
+    finally:
+        stop.set()

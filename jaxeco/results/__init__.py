@@ -1,0 +1,1 @@
+"""What follows a fit: summaries, warnings, prediction, checks, plots and reports."""

@@ -1,0 +1,251 @@
+"""Blocks of parameters: each maps free coordinates to named values, and can be drawn from its prior."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from numpyro.distributions import ImproperUniform, biject_to, constraints
+
+from jaxeco.errors import InputError
+from jaxeco.terms.labels import Quantity
+from jaxeco.terms.node import Arrays, Node, host, static
+from jaxeco.terms.numerics import log_probabilities, sigmoid
+from jaxeco.terms.prior_text import Prior, as_prior
+from jaxeco.terms.priors import PROBABILITY, REAL, Priors, Range, checked, spell, support_of
+
+SCALAR = Quantity()
+STRETCH, STRETCH_FROM = 2.5, 2.0
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class Block(Node):
+    """Blocks are taken in order, and each sees the values of the `earlier` ones.
+
+    Values whose names start with an underscore are shortcuts for the likelihood. They are never stored, so a study
+    must work without them.
+    """
+
+    name: str = static()
+    reports: dict[str, Quantity] = host()
+    priors: dict[str, str] = host(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        """The number of free coordinates."""
+        raise NotImplementedError
+
+    @property
+    def pooled(self) -> bool:
+        """True for effects that their prior identifies, which the check of identifiability leaves fixed."""
+        return False
+
+    def constrain(self, free: Array, earlier: Arrays) -> tuple[Arrays, Array]:
+        """The values, and the normalised log prior density of the free coordinates."""
+        raise NotImplementedError
+
+    def draw(self, key: Array, earlier: Arrays) -> Arrays:
+        raise NotImplementedError
+
+    def as_numpyro(self, earlier: Arrays) -> Arrays:
+        """The block as sites of a NumPyro model."""
+        free = numpyro.sample(f"{self.name}_free", ImproperUniform(constraints.real, (), (self.size,)))
+        values, log_prior = self.constrain(jnp.asarray(free), earlier)
+        numpyro.factor(f"{self.name}_prior", log_prior)
+        return {name: numpyro.deterministic(name, value) for name, value in values.items() if name[0] != "_"}
+
+    def upper_bounds(self) -> dict[str, np.ndarray]:
+        """Bounds that the prior sets and the model does not, by quantity, with infinity where there is none."""
+        return {}
+
+
+class Parameter(Block):
+    """An array with a prior for each element, or one joint prior such as a Dirichlet.
+
+    `runs` holds each prior with the number of neighbouring elements that share it.
+    """
+
+    shape: tuple[int, ...] = static()
+    runs: tuple[tuple[Prior, int], ...] = static()
+    joint: bool = static(default=False)
+    free_size: int = static()
+    allowed: Range = host(default=REAL)
+    supports: tuple[Range, ...] = host(default=())
+
+    @classmethod
+    def of(cls, name: str, priors: Priors, default: str, quantity: Quantity = SCALAR, allowed: Range = REAL) -> Self:
+        """The parameter `name`, with the user's priors where there are any, and values within `allowed`."""
+        fallback = as_prior(default, name)
+        return cls.given(name, [prior or fallback for prior in priors.by_element(name, quantity)], quantity, allowed)
+
+    @classmethod
+    def shares(cls, name: str, priors: Priors, quantity: Quantity) -> Self:
+        """Shares that sum to one along the last axis."""
+        prior = priors.get(name) or as_prior("Dirichlet(1)", name)
+        if prior.name != "Dirichlet":
+            raise InputError(f"{name} are shares that sum to one, so {prior} is no prior for them. Use a Dirichlet.")
+        if np.ndim(prior["concentration"]) == 0:
+            prior = Prior("Dirichlet", (("concentration", (prior["concentration"],) * quantity.shape[-1]),))
+        return cls.given(name, [prior] * quantity.size, quantity, PROBABILITY)
+
+    @classmethod
+    def given(cls, name: str, each: Sequence[Prior], quantity: Quantity, allowed: Range) -> Self:
+        runs = tuple((prior, len(list(same))) for prior, same in itertools.groupby(each))
+        joint, free_size, supports = False, quantity.size, []
+        for prior, _ in runs:
+            if prior.name == "Centred":
+                raise InputError(f"The prior on {name} cannot be Centred, which is only for an Intercept.")
+            support, shape, event_shape, free_shape = _inspect(prior, name)
+            if support[0] < allowed[0] or support[1] > allowed[1]:
+                raise InputError(
+                    f"{name} lies between {allowed[0]:g} and {allowed[1]:g}, but its prior {prior} reaches outside. "
+                    f"Use a prior within that range, or, if {name} has a formula, put this one on {name}_coef."
+                )
+            if shape and (len(runs) > 1 or shape != quantity.shape[len(quantity.shape) - len(shape) :]):
+                raise InputError(
+                    f"The prior on {name}, {prior}, has shape {shape}, but {name} has shape {quantity.shape}. "
+                    "Give one number for each argument, or a list with one for every element."
+                )
+            if event_shape:
+                joint, free_size = True, quantity.size // math.prod(event_shape) * math.prod(free_shape)
+            supports.append(support)
+        return cls(
+            name=name,
+            reports={name: quantity},
+            priors=spell(name, quantity, each),
+            shape=quantity.shape,
+            runs=runs,
+            joint=joint,
+            free_size=free_size,
+            allowed=allowed,
+            supports=tuple(supports),
+        )
+
+    @property
+    def size(self) -> int:
+        return self.free_size
+
+    def _pieces(self, flat: Array) -> Iterator[tuple[Prior, Array]]:
+        """Each prior with its elements. A lone prior gets them in the block's shape, so that its arguments broadcast."""
+        if len(self.runs) == 1:
+            yield self.runs[0][0], flat.reshape(self.shape)
+            return
+        stops = itertools.accumulate(count for _, count in self.runs)
+        for (prior, count), stop in zip(self.runs, stops, strict=True):
+            yield prior, flat[stop - count : stop]
+
+    def _joined(self, pieces: Sequence[Array]) -> Array:
+        return (pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)).reshape(self.shape)
+
+    def constrain(self, free: Array, earlier: Arrays) -> tuple[Arrays, Array]:
+        if self.joint:
+            prior = self.runs[0][0]
+            shape = biject_to(prior.build().support).inverse_shape(self.shape)
+            value, log_prior = _constrain(prior, free.reshape(shape))
+            return {self.name: value}, log_prior
+        values, log_priors = zip(*(_constrain(prior, piece) for prior, piece in self._pieces(free)), strict=True)
+        named = {self.name: self._joined(values)}
+        if all(beta_shapes(prior) for prior, _ in self.runs):
+            named[f"_logit_{self.name}"] = _stretched(free)[0].reshape(self.shape)
+        return named, sum(log_priors[1:], log_priors[0])
+
+    def draw(self, key: Array, earlier: Arrays) -> Arrays:
+        pieces = []
+        for index, (prior, piece) in enumerate(self._pieces(jnp.zeros(math.prod(self.shape)))):
+            built = prior.build()
+            batch = piece.shape[: piece.ndim - built.event_dim]
+            pieces.append(built.expand(batch).sample(jax.random.fold_in(key, index)))
+        return {self.name: self._joined(pieces)}
+
+    def as_numpyro(self, earlier: Arrays) -> Arrays:
+        return {self.name: self.numpyro_site(self.name)}
+
+    def numpyro_site(self, site: str) -> Any:
+        pieces = []
+        for index, (prior, piece) in enumerate(self._pieces(jnp.zeros(math.prod(self.shape)))):
+            built = prior.build()
+            built = built.expand(piece.shape[: piece.ndim - built.event_dim]).to_event()
+            pieces.append(jnp.asarray(numpyro.sample(site if len(self.runs) == 1 else f"{site}_{index}", built)))
+        return pieces[0] if len(pieces) == 1 else numpyro.deterministic(site, self._joined(pieces))
+
+    def upper_bounds(self) -> dict[str, np.ndarray]:
+        highs = [high if high < self.allowed[1] else math.inf for _, high in self.supports]
+        return {self.name: np.repeat(highs, [count for _, count in self.runs]).reshape(self.shape)}
+
+
+def beta_shapes(prior: Prior) -> tuple[float, float] | None:
+    """The two shapes of a prior that is a beta distribution with scalar arguments, as Uniform(0, 1) is."""
+    if prior.name == "Uniform" and (prior["low"], prior["high"]) == (0, 1):
+        return 1.0, 1.0
+    if prior.name == "Beta" and all(isinstance(value, float) and value > 0 for _, value in prior.arguments):
+        return prior["concentration1"], prior["concentration0"]
+    return None
+
+
+def _is_plain_normal(prior: Prior) -> bool:
+    return (
+        prior.name == "Normal" and all(isinstance(value, float) for _, value in prior.arguments) and prior["scale"] > 0
+    )
+
+
+def _inspect(prior: Prior, name: str) -> tuple[Range, tuple[int, ...], tuple[int, ...], tuple[int, ...]]:
+    """Support, shape, event shape and free event shape. The commonest priors are known without starting JAX."""
+    if beta_shapes(prior) or _is_plain_normal(prior):
+        return PROBABILITY if beta_shapes(prior) else REAL, (), (), ()
+    built = checked(prior, name)
+    try:
+        free_shape = biject_to(built.support).inverse_shape(built.event_shape)
+    except NotImplementedError:
+        raise InputError(f"The prior on {name}, {prior}, has a support that NUTS cannot sample. Use another.") from None
+    return support_of(built), built.shape(), built.event_shape, free_shape
+
+
+def _stretched(free: Array) -> tuple[Array, Array]:
+    """A logit that grows STRETCH times as fast as the free coordinate far out, and the log of its slope.
+
+    A probability that may be near 0 or 1 has a long tail in its logit, which NUTS crosses slowly. This shortens it.
+    A probit would shorten it more, but its steepening walls cause divergences.
+    """
+    nearness = jax.lax.rsqrt(1 + (free / STRETCH_FROM) ** 2)
+    return free * (STRETCH - (STRETCH - 1) * nearness), jnp.log(STRETCH - (STRETCH - 1) * nearness**3)
+
+
+def _constrain(prior: Prior, free: Array) -> tuple[Array, Array]:
+    """The commonest priors are written out on the free scale, where they cost least and cannot round to a bound."""
+    if shapes := beta_shapes(prior):
+        a, b = shapes
+        logit, log_slope = _stretched(free)
+        log_p, log_q = log_probabilities(logit)
+        log_beta = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
+        return sigmoid(logit), jnp.sum(a * log_p + b * log_q + log_slope) - free.size * log_beta
+    if _is_plain_normal(prior):
+        return free, normal_log_density((free - prior["loc"]) / prior["scale"]) - free.size * math.log(prior["scale"])
+    if prior.name == "Dirichlet":
+        return _constrain_shares(np.array(prior["concentration"]), free)
+    built = prior.build()
+    transform = biject_to(built.support)
+    value = transform(free)
+    return value, jnp.sum(built.log_prob(value)) + jnp.sum(transform.log_abs_det_jacobian(free, value))
+
+
+def _constrain_shares(concentration: np.ndarray, free: Array) -> tuple[Array, Array]:
+    """Stick-breaking, under which the broken-off fractions of a Dirichlet are independent betas."""
+    classes = concentration.shape[-1]
+    a = concentration[..., :-1]
+    b = np.cumsum(concentration[..., ::-1], -1)[..., ::-1][..., 1:]
+    logit, log_slope = _stretched(free)
+    log_taken, log_left = log_probabilities(logit + np.log(a / b))
+    log_gamma = np.vectorize(math.lgamma, otypes=[float])
+    log_prior = jnp.sum(a * log_taken + b * log_left + log_slope - (log_gamma(a) + log_gamma(b) - log_gamma(a + b)))
+    # Products with constant matrices stand for a cumulative sum and a pad, and fuse better than those do.
+    log_shares = log_taken @ np.eye(classes - 1, classes) + log_left @ np.triu(np.ones((classes - 1, classes)), 1)
+    return jnp.exp(log_shares), log_prior
+
+
+def normal_log_density(standard: Array) -> Array:
+    return -0.5 * jnp.sum(standard**2) - standard.size * LOG_ROOT_TWO_PI

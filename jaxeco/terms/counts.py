@@ -1,0 +1,78 @@
+"""Exact draws of counts, at a cost that does not grow with their size. Counts are held as floats."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+
+LARGEST_COUNT = 1e15
+MOST_TRIES = 500
+
+
+def draw_log_concave(
+    key: Array, log_mass: Callable[[Array], Array], mode: Array, spread: Array, low: ArrayLike, high: ArrayLike
+) -> Array:
+    """Rejection from an envelope with a flat top and geometric tails (Devroye 1987, Computing 39:87-91).
+
+    `log_mass` is concave, need not be normalised, and is largest on [low, high] at `mode`. `spread` sets only the
+    speed. Invalid arguments give NaN.
+    """
+    width = jnp.maximum(jnp.ceil(spread), 2)
+    top = log_mass(mode)
+
+    def height(count: Array) -> Array:
+        return jnp.where((count >= low) & (count <= high), log_mass(jnp.clip(count, low, high)) - top, -jnp.inf)
+
+    edges = jnp.minimum(height(jnp.stack([mode - width, mode + width])), -1e-3)
+    slopes = edges / width
+    below, above = jnp.exp(edges) / -jnp.expm1(slopes)
+    flat = 2 * width - 1
+
+    def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries, drawn = state
+        piece, depth, accept = jax.random.uniform(jax.random.fold_in(key, tries), (3, *mode.shape), mode.dtype)
+        piece = piece * (flat + below + above)
+        is_above = piece >= flat + below
+        edge, slope = jnp.where(is_above, edges[1], edges[0]), jnp.where(is_above, slopes[1], slopes[0])
+        steps = jnp.floor(jnp.log1p(-depth) / slope)
+        count = mode + jnp.where(
+            piece < flat, jnp.floor(piece) - width + 1, jnp.where(is_above, 1, -1) * (width + steps)
+        )
+        envelope = jnp.where(piece < flat, 0, edge + slope * steps)
+        return tries + 1, jnp.where(jnp.isnan(drawn) & (jnp.log(accept) < height(count) - envelope), count, drawn)
+
+    def pending(state: tuple[Array, Array]) -> Array:
+        return (state[0] < MOST_TRIES) & jnp.any(jnp.isnan(state[1]) & jnp.isfinite(top))
+
+    return jax.lax.while_loop(pending, propose, (jnp.int32(0), jnp.full(mode.shape, jnp.nan, mode.dtype)))[1]
+
+
+def draw_poisson(key: Array, rate: ArrayLike) -> Array:
+    """JAX's own sampler works in single precision, which distorts rates in the millions."""
+    rate = jnp.clip(jnp.asarray(rate, float), 1e-30, LARGEST_COUNT)
+    log_rate = jnp.log(rate)
+    return draw_log_concave(key, lambda k: k * log_rate - gammaln(k + 1), jnp.floor(rate), jnp.sqrt(rate), 0, jnp.inf)
+
+
+def draw_failures(
+    key: Array, successes: Array, log_success: Array, low: ArrayLike = 0, high: ArrayLike = jnp.inf
+) -> Array:
+    """A negative binomial within [low, high]: the failures before `successes`, which must be 1 or more."""
+    success = jnp.maximum(jnp.exp(log_success), successes / LARGEST_COUNT)
+    failure = jnp.maximum(-jnp.expm1(log_success), 1e-30)
+    log_failure = jnp.where(success < 0.5, jnp.log1p(-success), jnp.log(failure))
+    mode = jnp.clip(jnp.floor((successes - 1) * failure / success), low, high)
+    # Against a bound the mass falls off geometrically, and much faster than its usual spread.
+    slope = jnp.abs(log_failure + jnp.log1p((successes - 1) / (mode + 1)))
+    spread = jnp.minimum(jnp.sqrt(successes * failure) / success, 1 / slope)
+
+    def log_mass(count: Array) -> Array:
+        # The difference of two huge log-gammas is rounding error, so far out their ratio is expanded instead.
+        far = count > 1e3 * successes**1.5
+        exact = gammaln(count + successes) - gammaln(count + 1)
+        return count * log_failure + jnp.where(far, (successes - 1) * jnp.log(count + successes / 2), exact)
+
+    return draw_log_concave(key, log_mass, mode, spread, low, high)

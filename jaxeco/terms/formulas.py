@@ -1,0 +1,183 @@
+"""Reading a formula: its fixed terms, its `(1 | group)` terms, and a check that it calls only listed functions."""
+
+import ast
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from formulaic import Formula as FormulaicFormula
+from formulaic import SimpleFormula
+from formulaic.errors import FormulaicError
+
+from jaxeco.errors import InputError, choices, listing
+
+LONGEST_FORMULA = 5_000
+MOST_TERMS = 2_000
+LARGEST_DEGREE = 100
+
+NUMPY_FUNCTIONS = ("log", "log10", "log2", "log1p", "exp", "sqrt", "abs", "sin", "cos", "minimum", "maximum")
+TRANSFORMS = ("I", "C", "scale", "center", "standardize", "poly", "bs", "cr", "cs", "cc")
+CONTRASTS = ("treatment", "sum", "helmert", "diff", "poly", "SAS")
+CALLABLE = (
+    *TRANSFORMS,
+    *NUMPY_FUNCTIONS,
+    "offset",
+    *(f"np.{name}" for name in NUMPY_FUNCTIONS),
+    *(f"contr.{name}" for name in CONTRASTS),
+)
+CONTEXT: dict[str, Any] = {name: getattr(np, name) for name in NUMPY_FUNCTIONS} | {"offset": lambda values: values}
+
+_GROUP_TERM = re.compile(r"\(([^()|]*)\|([^()|]*)\)")
+_QUOTED_NAME = re.compile(r"`([^`]*)`")
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.FloorDiv, ast.BitAnd)
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """`variables` maps each factor, such as `scale(weight)`, to the columns that it reads."""
+
+    text: str
+    fixed: SimpleFormula
+    variables: dict[str, tuple[str, ...]]
+    groups: tuple[tuple[str, ...], ...]
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that the fixed terms read."""
+        return list(dict.fromkeys(name for names in self.variables.values() for name in names))
+
+    @property
+    def all_columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.columns, *(name for group in self.groups for name in group)]))
+
+
+def parse_formula(text: object, parameter: str) -> Formula:
+    if not isinstance(text, str):
+        raise InputError(f'{parameter} must be a formula such as "~ 1", not {text!r}. Fixed values go in [truth].')
+    try:
+        return _parse(text)
+    except InputError as error:
+        raise InputError(f"The formula for {parameter}, {text[:80]!r}, cannot be used: {error}") from None
+
+
+@lru_cache(maxsize=256)
+def _parse(text: str) -> Formula:
+    if len(text) > LONGEST_FORMULA:
+        raise InputError(f"it is longer than {LONGEST_FORMULA:,} characters.")
+    left, _, right = text.rpartition("~")
+    if left.strip() or not right.strip():
+        raise InputError('write only its right-hand side, such as "~ elev + forest" or "~ 1".')
+    groups = tuple(dict.fromkeys(_group(*found) for found in _GROUP_TERM.findall(right)))
+    fixed_text = re.sub(r"(^|\+)\s*" + _GROUP_TERM.pattern + r"\s*(?=[+-]|$)", "", right.strip()).strip()
+    if "|" in fixed_text:
+        raise InputError("a random effect is a term of its own, written as + (1 | group).")
+    _refuse_explosion(fixed_text)
+    try:
+        fixed = FormulaicFormula(fixed_text or "1")
+    except (FormulaicError, SyntaxError, ValueError, TypeError, RecursionError) as error:
+        raise InputError(f"{str(error).splitlines()[0].rstrip('.')}. Check its brackets and operators.") from None
+    if not isinstance(fixed, SimpleFormula) or not len(fixed):
+        raise InputError('it has no terms. Use "~ 1" for a constant.')
+    variables = {}
+    for factor in (factor for term in fixed for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            variables[factor.expr] = (factor.expr,)
+        elif factor.eval_method.value == "python":
+            variables[factor.expr] = _variables(factor.expr)
+    return Formula(text, fixed, variables, groups)
+
+
+def _group(effect: str, grouping: str) -> tuple[str, ...]:
+    names = tuple(name.strip().strip("`") for name in grouping.split(":"))
+    if effect.strip() != "1" or not all(names) or re.search(r"[+*/]", grouping):
+        raise InputError(f"({effect}|{grouping}) is not supported. Random effects are (1 | group) or (1 | a:b).")
+    return names
+
+
+def _refuse_explosion(text: str) -> None:
+    """`a * b * c ...` doubles at each step, so its terms are counted before they are made."""
+    skeleton = _QUOTED_NAME.sub("x", text)
+    while (shorter := re.sub(r"\w\([^()]*\)|\{[^{}]*\}", "x", skeleton)) != skeleton:
+        skeleton = shorter
+    skeleton = re.sub(r"(?<![\w.])[A-Za-z_][\w.]*", "x", skeleton).replace("^", "**").replace(":", "@")
+
+    def count(node: ast.expr) -> float:
+        match node:
+            case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=int() as power)):
+                return min(count(left) ** min(power, 50), 1e9) / 25
+            case ast.BinOp(left=left, op=ast.Mult(), right=right):
+                return min((count(left) + 1) * (count(right) + 1) - 1, 1e9)
+            case ast.BinOp(left=left, op=ast.MatMult(), right=right):
+                return min(count(left) * count(right), 1e9)
+            case ast.BinOp(left=left, right=right):
+                return count(left) + count(right)
+            case ast.UnaryOp(operand=operand):
+                return count(operand)
+        return 1
+
+    try:
+        terms = count(ast.parse(skeleton or "1", mode="eval").body)
+    except (SyntaxError, ValueError, RecursionError):
+        terms = 2 ** min(skeleton.count("*"), 50)
+    if terms > MOST_TERMS:
+        raise InputError(f"it expands to more than {MOST_TERMS:,} terms. Name the interactions that you need.")
+
+
+def _variables(expression: str) -> tuple[str, ...]:
+    quoted = _QUOTED_NAME.findall(expression)
+    aliases = {f"quoted_{index}_": name for index, name in enumerate(quoted)}
+    source = _QUOTED_NAME.sub(lambda found: f"quoted_{quoted.index(found[1])}_", expression)
+    try:
+        names = _checked(ast.parse(source, mode="eval").body)
+    except (SyntaxError, RecursionError):
+        raise InputError(f"{expression} is not a valid term.") from None
+    return tuple(dict.fromkeys(aliases.get(name, name) for name in names))
+
+
+def _checked(node: ast.expr) -> list[str]:
+    """The columns that an expression reads, once it is known to be arithmetic and listed functions alone."""
+    match node:
+        case ast.Name(id=name) if not name.startswith("__"):
+            return [name]
+        case ast.Constant(value=str() | int() | float() | None):
+            return []
+        case ast.Attribute(value=ast.Name(id="contr"), attr=name) if name in CONTRASTS:
+            return []
+        case ast.UnaryOp(operand=operand):
+            return _checked(operand)
+        case ast.List(elts=items) | ast.Tuple(elts=items):
+            return [name for item in items for name in _checked(item)]
+        case ast.Compare(left=left, comparators=others):
+            return [name for item in (left, *others) for name in _checked(item)]
+        case ast.BinOp(left=left, op=operator, right=right) if isinstance(operator, _ARITHMETIC):
+            names = _checked(left) + _checked(right)
+            repeats_text = any(map(_is_sequence, (left, right)))
+            if not repeats_text and (names or not isinstance(operator, ast.Pow)):
+                return names
+        case ast.Call(func=function, args=positional, keywords=named) if all(word.arg for word in named):
+            _check_call(ast.unparse(function), positional, named)
+            return [name for item in (*positional, *(word.value for word in named)) for name in _checked(item)]
+    raise InputError(f"{ast.unparse(node)[:60]} is not allowed. Use columns, numbers, arithmetic and listed functions.")
+
+
+def _is_sequence(node: ast.expr) -> bool:
+    if isinstance(node, ast.Call):
+        return any(map(_is_sequence, [*node.args[:1], *(word.value for word in node.keywords if not node.args)]))
+    return isinstance(node, ast.List | ast.Tuple) or (isinstance(node, ast.Constant) and isinstance(node.value, str))
+
+
+def _check_call(function: str, positional: list[ast.expr], named: list[ast.keyword]) -> None:
+    if function not in CALLABLE:
+        near = choices(function, CALLABLE).partition("Choose from")[0]
+        listed = listing((*TRANSFORMS, *NUMPY_FUNCTIONS, "offset"), 30)
+        raise InputError(f"it calls {function[:40]}, which is not a listed function. {near}The list: {listed}.")
+    if function in ("poly", "bs", "cr", "cs", "cc"):
+        for size in (
+            *positional[1:2],
+            *positional[3:4],
+            *(word.value for word in named if word.arg in ("df", "degree")),
+        ):
+            if not (isinstance(size, ast.Constant) and isinstance(size.value, int) and size.value <= LARGEST_DEGREE):
+                raise InputError(f"the degree of {function} must be a whole number up to {LARGEST_DEGREE}.")
