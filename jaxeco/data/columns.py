@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,8 @@ from jaxeco.errors import InputError, choices, listing
 
 RESPONSE_ROLES = ("y", "detected", "detections", "captures")
 RESPONSE_NAMES = ("y", "detected", "detection", "detections", "det", "captured", "capture", "caught", "ch")
-_NUMBERED = re.compile(r"(.*?)[\s._\[(-]*(\d{1,9})[\])]?")
-_SEASONAL = re.compile(r"(.*?)(?:[\s._-]*(\d{1,9})|[._]([^\W_]+))[\s._-](\d{1,9})")
+NUMBERED = re.compile(r"(.{0,200}?)[\s._\[(-]{0,3}(\d{1,9})[\])]?")
+SEASONAL = re.compile(r"(.{0,200}?)(?:[\s._-]{0,3}(\d{1,9})|[._]([^\W_]+))[\s._-](\d{1,9})")
 _WORDS = {"yes": 1, "y": 1, "present": 1, "t": 1, "no": 0, "n": 0, "absent": 0, "f": 0}
 
 
@@ -35,10 +35,10 @@ def stems(table: Table, columns: Iterable[str] | None = None) -> dict[str, list[
     seasonal: dict[str, list[Slot]] = {}
     spelt: dict[str, str] = {}
     for column in table.columns if columns is None else columns:
-        if found := _NUMBERED.fullmatch(column):
+        if found := NUMBERED.fullmatch(column):
             stem = spelt.setdefault(fold(found[1]), found[1])
             plain.setdefault(stem, []).append(Slot(column, None, str(int(found[2])), found[2]))
-        if found := _SEASONAL.fullmatch(column):
+        if found := SEASONAL.fullmatch(column):
             stem, season = spelt.setdefault(fold(found[1]), found[1]), found[2] or found[3]
             if found[2] or fold(stem) in RESPONSE_NAMES:
                 season = spelt.setdefault(fold(season), season)
@@ -55,6 +55,8 @@ def stems(table: Table, columns: Iterable[str] | None = None) -> dict[str, list[
 def _split_run_together(slots: list[Slot]) -> list[Slot]:
     """det991, det992, det001: the last digit is the visit, if it runs from 1 within each season."""
     if slots[0].season is not None or len({len(slot.ending) for slot in slots}) > 1 or len(slots[0].ending) < 2:
+        return slots
+    if all(re.fullmatch(r"(19|20)\d\d", slot.ending) for slot in slots):
         return slots
     visits: dict[str, list[int]] = {}
     for slot in slots:
@@ -204,41 +206,13 @@ def check_slots(table: Table, slots: Sequence[Slot]) -> None:
         seen[slot.season, slot.visit] = slot.column
 
 
-def companions(columns: Sequence[str], endings: Sequence[str]) -> tuple[dict[str, dict[int, str]], list[str]]:
-    """The sets of columns that end as the detections do, by name and position, and the columns that stand alone."""
-
-    def key(ending: str) -> tuple[str, ...]:
-        return tuple(part.lstrip("0") for part in re.split(r"[\s._-]", fold(ending)))
-
-    positions = {key(ending): at for at, ending in enumerate(endings)}
-    pattern = _SEASONAL if len(key(endings[0])) > 1 else _NUMBERED
-    sets: dict[str, dict[int, str]] = {}
-    spelt: dict[str, str] = {}
-    foreign = set()
-    for column in columns:
-        if (found := pattern.fullmatch(column) or re.fullmatch(r"(.+)[._]([^\W\d_]+)", column)) and found[1]:
-            stem = spelt.setdefault(fold(found[1]), found[1])
-            at = positions.get(key(".".join(filter(None, found.groups()[1:]))))
-            if at is None or at in sets.get(stem, {}):
-                foreign.add(stem)
-            else:
-                sets.setdefault(stem, {})[at] = column
-    # PC1 and PC2 may well be two covariates of the site, so without a separator they also stay as they are.
-    joined = {stem for stem, group in sets.items() if any(name[len(stem)].isdigit() for name in group.values())}
-    sets = {
-        stem: group
-        for stem, group in sets.items()
-        if len(group) == len(endings) or (len(group) > 1 and stem not in foreign and stem not in joined)
-    }
-    taken = {name for stem, group in sets.items() if stem not in joined or len(group) > 9 for name in group.values()}
-    return sets, [column for column in columns if column not in taken]
-
-
-def stacked_index(group: dict[int, str], slots: np.ndarray, rows: np.ndarray, length: int) -> np.ndarray:
-    """For `Table.read`: where each cell of a grid lies in the columns of `group`, given its slot and its row."""
-    order = np.full(max(int(slots.max()), *group) + 2, -1)
-    order[list(group)] = np.arange(len(group))
-    return np.where((order[slots] >= 0) & (rows >= 0), order[slots] * length + rows, -1)
+def check_zeros(table: Table, codes: np.ndarray, columns: Sequence[str]) -> None:
+    """A sheet of ones and blanks would otherwise read as certain detection."""
+    if not (codes == 0).any() and any((table.cells[column] == "").any() for column in columns):
+        raise InputError(
+            f"{table.name} has empty cells and no 0 among its detections, so a blank may mean that nothing was found. "
+            "Write 0 for that, and NA where there was no survey."
+        )
 
 
 def unit_labels(table: Table, role: str, names: Sequence[str], exact: bool) -> tuple[np.ndarray | None, list[str]]:
@@ -252,19 +226,3 @@ def unit_labels(table: Table, role: str, names: Sequence[str], exact: bool) -> t
 
 def numbered(count: int) -> list[str]:
     return [str(at + 1) for at in range(count)]
-
-
-def wide_columns(stem: str, labels: Sequence[str], values: np.ndarray) -> dict[str, np.ndarray]:
-    """The columns STEM.LABEL of a wide table, from values on (unit, label)."""
-    return {f"{stem}.{label}": values[:, at] for at, label in enumerate(labels)}
-
-
-def writable(labels: Sequence[str]) -> list[str]:
-    """Labels for the names of columns: the same if they are numbers, and otherwise 1, 2, ..."""
-    return list(labels) if all(label.isdecimal() for label in labels) else numbered(len(labels))
-
-
-def with_gaps(values: np.ndarray, gaps: np.ndarray) -> Any:
-    """A column of whole numbers that stay whole beside NA."""
-    whole = np.asarray(values, np.int8)
-    return pd.arrays.IntegerArray(whole, np.array(gaps)) if gaps.any() else whole

@@ -58,21 +58,16 @@ class Covariates:
         reading = table.read(columns, index, surveyed)
         codes = pd.factorize(reading.values.ravel())[0].reshape(index.shape)
         known = surveyed & (codes >= 0)
-        for kept in (kept for size in range(1, len(axes)) for kept in combinations(range(len(axes)), size)):
-            across = tuple(axis for axis in range(len(axes)) if axis not in kept)
-            highest = np.where(known, codes, -1).max(axis=across, keepdims=True)
-            if ((codes == highest) | ~known).all():
-                break
-        else:
-            reading.values[~surveyed] = None if reading.kind == "text" else np.nan
-            return self._store(name, table, columns, axes, reading)
-        # A gap at a visit that was made stays a gap. Where none was made, any cell that has a value will do.
         gap = surveyed & ~known
-        if 0 not in kept and gap.any():
+        across = _constant_axes(codes, known, may_drop_units=not gap.any())
+        if not across:
             reading.values[~surveyed] = None if reading.kind == "text" else np.nan
             return self._store(name, table, columns, axes, reading)
+        kept = [axis for axis in range(len(axes)) if axis not in across]
+        # A gap at a visit that was made stays a gap. A site with no visit takes its value from any row of a long table.
         chosen = np.where(known, index, -1).max(axis=across)
-        if "visit" not in [axes[axis] for axis in kept]:
+        by_column = len(columns) > 1 and "visit" in axes
+        if "visit" not in [axes[axis] for axis in kept] and not by_column:
             filled = np.concatenate([table.distinct(table.cells[column].to_numpy())[0] >= 0 for column in columns])
             spare = np.where(filled[index], index, -1).max(axis=across)
             chosen = np.where(surveyed.any(axis=across), chosen, spare)
@@ -116,3 +111,15 @@ def _agree(first: Variable, second: Variable) -> bool:
     if first.dims != second.dims:
         return False
     return bool((pd.isna(first.values) | (first.values == second.values)).all())
+
+
+def _constant_axes(codes: np.ndarray, known: np.ndarray, may_drop_units: bool) -> tuple[int, ...]:
+    """The most axes along which the known codes do not change. A covariate that never changes belongs to the units."""
+    for size in range(1, codes.ndim):
+        for kept in combinations(range(codes.ndim), size):
+            across = tuple(axis for axis in range(codes.ndim) if axis not in kept)
+            if may_drop_units or 0 in kept:
+                highest = np.where(known, codes, -1).max(axis=across, keepdims=True)
+                if ((codes == highest) | ~known).all():
+                    return across
+    return ()

@@ -1,4 +1,4 @@
-"""Dates as days since 1 January 1970, and times of day as hours since midnight."""
+"""Dates as the day numbers of a spreadsheet, and times of day as hours since midnight."""
 
 import datetime as dt
 import re
@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxeco.data.values import fold
 
-_EPOCH = dt.date(1970, 1, 1).toordinal()
+_EPOCH = dt.date(1899, 12, 30).toordinal()  # So a date that has lost its format in Excel reads the same.
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _CLOCK = re.compile(r"(?:^|[ t]|(?<=, ))(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|[+-]\d\d:?\d\d)?$")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")

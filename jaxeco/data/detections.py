@@ -11,6 +11,7 @@ from xarray import Variable
 
 from jaxeco.data import columns as wide
 from jaxeco.data import limits
+from jaxeco.data.companions import companions, stacked_index, wide_columns, with_gaps, writable
 from jaxeco.data.covariates import Covariates
 from jaxeco.data.files import join_sites, main_table
 from jaxeco.data.history_text import expand_histories
@@ -53,12 +54,13 @@ def table_detections(table: Table, source: Source, seasons: bool | None = False,
     codes = _detections(table, grid, source.format == "counts")
     if (codes < 0).all():
         raise InputError(f"{table.name} records no visit: every detection is missing. Write 0 where none was made.")
+    wide.check_zeros(table, codes, [column for columns in grid.responses for column in columns])
 
     covariates = Covariates()
     _add_covariates(covariates, table, grid, codes >= 0, axes)
     if site_table is not None:
         _add_site_table(covariates, site_table, grid, codes >= 0, axes)
-    sizes = {axis: len(coords[axis]) for axis in ("season", "visit") if axis in coords}
+    sizes: dict[str, int] = {axis: len(coords[axis]) for axis in ("season", "visit") if axis in coords}
     covariates.add_occasions(source.occasions, sizes, table)
     codes = codes.reshape([len(labels) for labels in coords.values()])
     observed = {"detected": Variable(axes, (codes > 0).astype(np.int8)), "surveyed": Variable(axes, codes >= 0)}
@@ -96,11 +98,11 @@ def detections_table(survey: Survey) -> pd.DataFrame:
     units = ["site", "species"] if in_rows else ["site"]
     seasons = coords.get("season", [])
     seasons = seasons if all(label.isalnum() for label in seasons) else wide.numbered(len(seasons))
-    visits = wide.writable(coords["visit"])
+    visits = writable(coords["visit"])
     endings = [f"{season}.{visit}" for season in seasons for visit in visits] or visits
     within = [axis for axis in ("season", "visit") if axis in coords]
 
-    def flat(variable: Variable, axes: list[str]) -> np.ndarray:
+    def flat(variable: Variable, axes: Sequence[str]) -> np.ndarray:
         full = variable.set_dims({axis: sizes[axis] for axis in [*units, *axes]})
         return full.values.reshape(prod(sizes[axis] for axis in units), -1)
 
@@ -109,12 +111,12 @@ def detections_table(survey: Survey) -> pd.DataFrame:
     axes = [axis for axis in coords if axis not in units]
     detected, surveyed = (flat(survey.observed[name], axes) for name in ("detected", "surveyed"))
     for at, name in enumerate(f"{stem}.{ending}" for stem in stems for ending in endings):
-        table[name] = wide.with_gaps(detected[:, at], ~surveyed[:, at].astype(bool))
+        table[name] = with_gaps(detected[:, at], ~surveyed[:, at].astype(bool))
     for name, variable in survey.covariates.items():
         if "visit" in variable.dims:
-            table |= wide.wide_columns(name, endings, flat(variable, within))
+            table |= wide_columns(name, endings, flat(variable, within))
         elif "season" in variable.dims:
-            table |= wide.wide_columns(name, seasons, flat(variable, ["season"]))
+            table |= wide_columns(name, seasons, flat(variable, ["season"]))
         else:
             table[name] = flat(variable, [])[:, 0]
     return pd.DataFrame(table)
@@ -153,7 +155,8 @@ def _axes(grid: Visits, table: Table, seasons: bool | None, species: bool) -> tu
     if seasons is False and len(periods) > 1:
         raise InputError(
             f"{table.name} has {len(periods)} seasons ({listing(periods)}), but this model is for one. Choose it in "
-            f'[data], as seasons = "{periods[0]}", or use family = "dynamic_occupancy".'
+            f'[data], as seasons = "{periods[0]}", or use family = "dynamic_occupancy". '
+            "If a column named season or year is only a covariate, rename it."
         )
     if seasons and len(periods) < 2:
         raise InputError(
@@ -208,7 +211,7 @@ def _add_covariates(
     covariates: Covariates, table: Table, grid: Visits, surveyed: np.ndarray, axes: tuple[str, ...]
 ) -> None:
     if grid.rows.shape[1] == 1:
-        surveyed = surveyed.any(axis=1, keepdims=True)
+        surveyed = surveyed.max(axis=1, keepdims=True)
 
     def add(name: str, columns: list[str], index: np.ndarray) -> None:
         kept = [at for at, axis in enumerate(_AXES) if axis in axes and (at == 0 or index.shape[at] > 1)]
@@ -223,15 +226,15 @@ def _add_covariates(
     alone = table.others(grid.used)
     sets: dict[str, dict[int, str]] = {}
     if grid.endings:
-        sets, alone = wide.companions(alone, grid.endings)
+        sets, alone = companions(alone, grid.endings, least=len(grid.seasons or "1") + 1)
     for name, group in sets.items():
-        index = wide.stacked_index(group, grid.slots, grid.rows, len(table))
+        index = stacked_index(group, grid.slots, grid.rows, len(table))
         add(name, list(group.values()), np.broadcast_to(index, np.broadcast_shapes(index.shape, surveyed.shape)))
     if grid.seasons and grid.rows.shape[2] == 1 and alone:
-        seasonal, alone = wide.companions(alone, grid.seasons)
+        seasonal, alone = companions(alone, grid.seasons)
         for name, group in seasonal.items():
             slots = np.arange(len(grid.seasons))[:, None]
-            add(name, list(group.values()), wide.stacked_index(group, slots, grid.rows, len(table)))
+            add(name, list(group.values()), stacked_index(group, slots, grid.rows, len(table)))
         sets |= seasonal
     for column in alone:
         if column not in sets:

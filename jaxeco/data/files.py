@@ -167,8 +167,8 @@ def _parse(data: bytes, path: Path, part: str | None, source: Source, spelling: 
         return workbook_table(data, path.name, part, spelling)
     if part is not None:
         raise InputError(f"{path.name} holds one table, so #{part} chooses nothing. Remove it.")
-    text = decode(data, path.name, source.encoding)
     suffixes = [suffix.lower() for suffix in path.suffixes]
+    text = decode(data, path.name, source.encoding, lenient=".inp" in suffixes)
     # Some .inp files are ordinary tables, with a header.
     if (".inp" in suffixes and not _HEADED.match(text)) or _MARK.match(text):
         from jaxeco.data.formats.mark import inp_table
@@ -192,10 +192,10 @@ def _locate(name: str) -> tuple[Path, str | None]:
         for at, letter in enumerate(name):
             if letter == "#" and Path(name[:at]).is_file():
                 return Path(name[:at]), name[at + 1 :]
-        if path.exists():
-            raise InputError(f"{path} is not an ordinary file. Name the file that holds the data.")
         near = sorted(other.name for other in path.parent.iterdir() if other.suffix.lower() == path.suffix.lower())
     except (OSError, ValueError):
         near = []
+    if os.path.exists(name):  # noqa: PTH110  Path.exists raises on a name that is too long.
+        raise InputError(f"{path} is not an ordinary file. Name the file that holds the data.")
     mend = choices(path.name, near) if near else "A path in a model file starts from that file's folder."
     raise InputError(f"There is no file {path}. {mend}")

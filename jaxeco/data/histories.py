@@ -9,13 +9,16 @@ from xarray import Variable
 
 from jaxeco.data import columns as wide
 from jaxeco.data import limits
+from jaxeco.data.companions import companions, stacked_index, wide_columns, with_gaps, writable
 from jaxeco.data.covariates import Covariates
+from jaxeco.data.dates import parse_dates
 from jaxeco.data.files import main_table
 from jaxeco.data.history_text import expand_histories
 from jaxeco.data.sheets import ROW_NAMES
 from jaxeco.data.source import Source, as_list
 from jaxeco.data.survey import Survey
 from jaxeco.data.table import Table
+from jaxeco.data.values import parse_numbers, text_of
 from jaxeco.errors import InputError, listing, whole_number
 
 ANIMAL_NAMES = ("animal", "id", "animal id", "individual", "tag", "ring", "band", ROW_NAMES)
@@ -72,13 +75,13 @@ def histories_table(survey: Survey) -> pd.DataFrame:
     observed = survey.arrays()
     freq = observed.get("freq", np.ones(len(observed["captures"]), np.int64))
     kept = (freq > 0) & (observed["captures"] > 0).any(axis=1)
-    labels = wide.writable(survey.coords["occasion"])
+    labels = writable(survey.coords["occasion"])
     table: dict[str, Any] = {}
     if survey.coords["animal"] != wide.numbered(survey.size("animal")):
         table["animal"] = np.array(survey.coords["animal"], object)[kept]
     gaps = ~observed["watched"][kept] if "watched" in observed else np.zeros((kept.sum(), len(labels)), bool)
     for at, label in enumerate(labels):
-        table[f"y{label}"] = wide.with_gaps(observed["captures"][kept, at], gaps[:, at])
+        table[f"y{label}"] = with_gaps(observed["captures"][kept, at], gaps[:, at])
     if (freq[kept] != 1).any():
         table["freq"] = freq[kept].astype(np.int64)
     if "lost" in observed and observed["lost"][kept].any():
@@ -87,7 +90,7 @@ def histories_table(survey: Survey) -> pd.DataFrame:
         if variable.dims == ("animal",):
             table[name] = variable.values[kept]
         elif variable.dims == _AXES:
-            table |= wide.wide_columns(name, labels, variable.values[kept])
+            table |= wide_columns(name, labels, variable.values[kept])
     return pd.DataFrame(table)
 
 
@@ -155,6 +158,7 @@ def _from_wide(
     numbers = np.flatnonzero(freq) + 1
     table, freq, lost = table.take(freq > 0), freq[freq > 0], lost[freq > 0]
     captures = np.stack([_codes(table, slot.column, codes, source.format == "counts") for slot in slots], axis=1)
+    wide.check_zeros(table, captures, [slot.column for slot in slots])
     if table.facts.get("text") and source.format is None:
         _refuse_live_dead(table, captures)
     if not (seen := (captures > 0).any(axis=1)).all():
@@ -165,13 +169,13 @@ def _from_wide(
             "If the rows are sites, use an occupancy model.",
         )
     animals, named = _animal_names(table)
-    sets, alone = wide.companions(
+    sets, alone = companions(
         table.others([*used, *named, *(slot.column for slot in slots)]), [slot.ending for slot in slots]
     )
     covariates.add_columns(table, [column for column in alone if column not in sets], "animal")
     marked = np.cumsum(captures > 0, axis=1) > 0
     for name, group in sets.items():
-        index = wide.stacked_index(group, np.arange(len(slots)), np.arange(len(table))[:, None], len(table))
+        index = stacked_index(group, np.arange(len(slots)), np.arange(len(table))[:, None], len(table))
         covariates.add(name, table, list(group.values()), _AXES, index, marked)
     animals = animals or [str(number) for number in numbers]
     return _Histories(animals, [slot.visit for slot in slots], captures, freq, lost, table.lines)
@@ -229,7 +233,7 @@ def _from_long(table: Table, codes: Sequence[int], covariates: Covariates) -> _H
     captures = np.where(rows >= 0, caught[rows], 0).astype(np.int8)
     seen = captures > 0
     if not seen.any(axis=1).all():
-        row = int(np.argmin(seen.any(axis=1)[animal]))
+        row = int(np.argmin(seen[animal].any(axis=1)))
         table.refuse(row, None, f"animal {names[row]} was never caught, so it cannot be in the data. Remove its rows.")
     freq, lost, weights = _weights(table)
     first = rows[np.arange(len(animals)), seen.argmax(axis=1)]
@@ -258,11 +262,12 @@ def _intervals(table: Table, source: Source, occasions: list[str]) -> dict[str, 
     given = as_list(source.intervals) or table.facts.get("intervals")
     if given is None:
         facts: dict[str, Any] = {"intervals": [1.0] * (len(occasions) - 1)}
-        steps = np.diff([int(label) for label in occasions]) if all(map(str.isdecimal, occasions)) else []
-        if len(set(steps)) > 1:
+        steps = np.diff(_times(occasions, table)).round(6).tolist()
+        if len(set(steps)) > 1 and min(steps) > 0:
             facts["uneven"] = (
                 f"The occasions of {table.name} are not evenly spaced: {listing(occasions)}. "
-                f"Give the times between them in [data], such as intervals = [{listing(steps, len(steps))}]."
+                "Give the times between them in [data], "
+                f"such as intervals = [{listing(map(text_of, steps), len(steps))}]."
             )
         return facts
     if len(given) != len(occasions) - 1:
@@ -271,3 +276,10 @@ def _intervals(table: Table, source: Source, occasions: list[str]) -> dict[str, 
             f"{len(occasions) - 1} intervals between them. Give one value for each."
         )
     return {"intervals": [float(value) for value in given]}
+
+
+def _times(occasions: list[str], table: Table) -> np.ndarray:
+    """When the occasions were, if their labels are numbers or dates."""
+    labels = np.array(occasions, object)
+    readings = parse_numbers(labels, table.spelling)[0], parse_dates(labels, table.spelling.dates)[0]
+    return next((times for times in readings if not np.isnan(times).any()), np.zeros(0))

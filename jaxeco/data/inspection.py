@@ -67,7 +67,7 @@ def _describe(variables: dict[str, Any], facts: dict[str, Any], surveyed: Any = 
             levels = facts.get("levels", {}).get(name) or sorted(set(known))
             kind = f"text with {len(levels):,} levels ({listing(levels, 6)})"
         else:
-            noun = "dates, as days since 1970, or times, as hours," if name in facts.get("dates", []) else "numbers"
+            noun = "dates or times, read as numbers" if name in facts.get("dates", []) else "numbers"
             kind = f"{noun} from {known.min():g} to {known.max():g}"
         missing = f", {gaps.sum():,} missing" if gaps.any() else ""
         notes.append(f"  {name}, by {' and '.join(variable.dims)}: {kind}{missing}")

@@ -20,6 +20,7 @@ ROW_NAMES = "row names"
 _HEAD_ROWS = 50
 _CHUNK_CELLS = 200_000
 _HISTORY = re.compile(r"[01.]{2,}")
+_TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|summe|mean|average|gesamt|合計):?")
 
 Row = tuple[int, Sequence[Any]]
 
@@ -39,6 +40,10 @@ def rows_table(rows: Iterable[Sequence[Any]], name: str, spelling: Spelling) -> 
         if body and all(len(row) == len(header) + 1 and _tidy(row[-1]) != "" for _, row in body):
             header = ["", *header]  # R's write.table gives the row names no heading.
     cells, lines = _gather(chain(body, numbered), header, name)
+    if len(cells) > 2 and _TOTAL.fullmatch(fold(cells[-1, 0])) and fold(cells[-2, 0]) != fold(cells[-1, 0]):
+        raise InputError(
+            f"{name}, row {lines[-1]}: {cells[-1, 0]!r} starts a summary row, which is not data. Remove it."
+        )
     kept = [at for at, heading in enumerate(header) if heading != "" or (cells[:, at] != "").any()]
     frame = pd.DataFrame(cells if len(kept) == len(header) else cells[:, kept], dtype=object, copy=False)
     sample = pd.unique(cells[:: max(1, cells.size // 20_000)].ravel())
@@ -133,7 +138,8 @@ def _header_position(head: list[Row]) -> int:
     for at, (_, row) in enumerate(head[:-1]):
         if width == 1:
             below = text_of(head[at + 1][1][0])
-            titled = len(row) > 1 or (" " in text_of(row[0]) and below[:1].isalpha() and fold(below) not in MISSING)
+            worded = bool(re.match(r"#|[^\W\d]", below)) and fold(below) not in MISSING
+            titled = len(row) > 1 or (bool(re.search("[ #]", text_of(row[0]))) and worded)
         else:
             sparse = filled[at] <= usual / 2 and not (usual == 2 and _tidy(row[0]) == "")
             titled = sparse or (len(row) < width - 1 and len(head[at + 1][1]) != width) or _is_note(row, width)

@@ -1,5 +1,6 @@
 """Cells with their origin, and getters that refuse by file, row and column."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,11 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data import limits
-from jaxeco.data.dates import ambiguous_date, parse_dates
+from jaxeco.data.kinds import Verdict, judge
 from jaxeco.data.values import MISSING, MISSING_NUMBER, Spelling, ambiguous_number, fold, parse_numbers, squash, text_of
 from jaxeco.errors import InputError, choices
-
-_SENTINELS = (-999.0, -9999.0, -99999.0)
 
 
 class Reading(NamedTuple):
@@ -135,7 +134,8 @@ class Table:
         gaps = MISSING | self.spelling.missing | (MISSING_NUMBER if numeric else frozenset())
         if cells.dtype.kind in "fiub" and not self.spelling.missing:
             return codes, values
-        folded = [fold(value) for value in values]
+        # Most distinct values of a large column are plain numbers, which need no folding.
+        folded = [value if type(value) is str and value[-1:].isdigit() else fold(value) for value in values]
         if "+" in folded:
             gaps -= {"-"}
         present = np.array([text not in gaps for text in folded], bool)
@@ -173,6 +173,8 @@ class Table:
         codes, values = self.distinct(self.raw(column))
         if not missing:
             self.require(codes >= 0, column, "stands where a name is needed. Fill it in, or remove the row.")
+        if all(isinstance(value, str) and re.fullmatch(r"\d+[.,]0", value) for value in values):
+            values = np.array([value[:-2] for value in values], object)  # Whole numbers that went through a float.
         texts = np.array([text_of(value) for value in values], object) if exact else _one_spelling(values, codes)
         return _spread(texts, codes, None)
 
@@ -194,57 +196,16 @@ class Table:
         counted = codes if matters is None else np.where(matters, codes, -1)
         used = np.bincount(counted[counted >= 0], minlength=len(values))
 
-        def doubt(wrong: np.ndarray, problem: Any) -> str:
-            at = int(np.argmax(_spread(wrong, counted, False).ravel()))
-            column, row = divmod(int(index.ravel()[at]), len(self))
-            return f"{self.place(row, columns[column])}: {problem(text_of(values[counted.ravel()[at]]))}"
-
-        message = None
-        if not any(column in self.levels for column in columns):
-            numbers, kind, wrong, problem = self._quantities(values, used)
-            if numbers is not None and not wrong.any():
-                return Reading(_spread(numbers, codes, np.nan), kind)
-            message = doubt(wrong, problem) if wrong.any() else None
-        texts = _one_spelling(values, counted)
-        return Reading(_spread(texts, codes, None), "text", message)
-
-    def _quantities(self, values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray | None, str, np.ndarray, Any]:
-        """Distinct values as numbers or dates if most of those in use are, with the ones that stand in the way."""
-        parsers = (
-            ("number", lambda cells: parse_numbers(cells, self.spelling), ambiguous_number),
-            ("date", lambda cells: parse_dates(cells, self.spelling.dates), ambiguous_date),
-        )
-        in_use = used > 0
-        for kind, parse, ambiguous in parsers:
-            numbers, unsure = np.full(len(values), np.nan), np.zeros(len(values), bool)
-            numbers[in_use], unsure[in_use] = parse(values[in_use])
-            stray = in_use & np.isnan(numbers) & ~unsure
-            stray[stray] = [fold(value) not in MISSING_NUMBER for value in values[stray]]
-            good = used[~np.isnan(numbers) | unsure].sum()
-            if in_use.any() and (good == 0 or good < used[stray].sum()):
-                continue
-            if unsure.any():
-                return None, kind, unsure, ambiguous
-            if stray.any():
-                return None, kind, stray, lambda cell, kind=kind: _stray(cell, kind)
-            flagged = np.isin(numbers, _SENTINELS)
-            if flagged.any() and not (numbers[~flagged] < -99).any():
-                return None, kind, flagged, _sentinel
-            if not in_use.all():
-                numbers[~in_use] = parse(values)[0][~in_use]
-            return numbers, kind, stray, None
-        return None, "text", np.zeros(len(values), bool), None
-
-
-def _stray(cell: str, kind: str) -> str:
-    return (
-        f"{cell!r} is not a {kind}, but most of the column is. Correct it, or write NA if it is missing. "
-        "If the column holds categories, start each with a letter."
-    )
-
-
-def _sentinel(cell: str) -> str:
-    return f"{cell} looks like a code for a missing value. Write NA, or set missing = [{cell}] in [data]."
+        is_factor = any(column in self.levels for column in columns)
+        verdict = Verdict("text") if is_factor else judge(values, used, self.spelling)
+        if verdict.numbers is not None:
+            return Reading(_spread(verdict.numbers, codes, np.nan), verdict.kind)
+        doubt = None
+        if verdict.wrong is not None:
+            at = int(np.argmax(_spread(verdict.wrong, counted, False)))
+            column, row = divmod(int(index.flat[at]), len(self))
+            doubt = f"{self.place(row, columns[column])}: {verdict.problem(text_of(values[counted.flat[at]]))}"
+        return Reading(_spread(_one_spelling(values, counted), codes, None), "text", doubt)
 
 
 def _spread(values: np.ndarray, codes: np.ndarray, gap: Any) -> np.ndarray:
@@ -255,7 +216,7 @@ def _spread(values: np.ndarray, codes: np.ndarray, gap: Any) -> np.ndarray:
 def _one_spelling(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """For each distinct value, the commonest spelling of its label among `codes`, or None if it is not among them."""
     used = np.bincount(codes[codes >= 0], minlength=len(values))
-    keys = [fold(value) for value in values]
+    keys = [fold(value).removesuffix(".") for value in values]
     spelling: dict[str, str] = {}
     for position in np.argsort(-used, kind="stable")[: np.count_nonzero(used)]:
         spelling.setdefault(keys[position], text_of(values[position]))

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
+from jaxeco.data import limits
 from jaxeco.data.sheets import rows_table
 from jaxeco.data.table import Table
 from jaxeco.data.values import Spelling
@@ -22,13 +23,19 @@ _MARKS = (
 )
 _SEPARATORS = "\t;,| "
 _SAMPLE = 2**18
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+# Western text has accented letters one or two at a time, among spaces and the usual signs.
+_SIGNS = "[\xa0-\xa3\xa7\xa9\xab\xad\xae\xb0-\xb5\xb7\xb9-\xbf\u2013-\u2026\u2030\u20ac\u2122]{0,3}"
+_WESTERN = re.compile(f"{_SIGNS}[\xaa\xc0-\u017e]{{0,2}}{_SIGNS}")
 
 
-def decode(data: bytes, name: str, declared: str | None) -> str:
-    """The text, with every line ending in a line feed."""
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), declared) or _guess(data)
+def decode(data: bytes, name: str, declared: str | None, lenient: bool = False) -> str:
+    """The text, with every line ending in a line feed. `lenient` is for files whose only words are comments."""
+    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), declared) or _unmarked_utf16(data)
+    if encoding is None and b"\0" in data:
+        encoding = "latin-1"
     try:
-        text = data.decode(encoding)
+        text = _guess(data, name, lenient) if encoding is None else data.decode(encoding)
     except LookupError:
         raise InputError(f'[data] encoding: {encoding!r} is not known. Try "utf-8" or "windows-1252".') from None
     except UnicodeError as error:
@@ -41,13 +48,34 @@ def decode(data: bytes, name: str, declared: str | None) -> str:
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _guess(data: bytes) -> str:
-    start = data[:4096]
-    if start.count(0) > len(start) / 8:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    if data.isascii() or _decodes(data, "utf-8"):
-        return "utf-8"
-    return "cp932" if _is_japanese(data) else "cp1252"
+def _unmarked_utf16(data: bytes) -> str | None:
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if abs(even - odd) <= len(data[:4096]) / 8:
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _guess(data: bytes, name: str, lenient: bool) -> str:
+    """UTF-8, Shift JIS or Windows-1252. Other code pages cannot be told apart, so they must be named."""
+    if _decodes(data, "utf-8"):
+        return data.decode()
+    # A UTF-8 file that an older program has added to holds both.
+    mixed = data.decode("utf-8", "surrogateescape")
+    strays = len(_STRAY_BYTE.findall(mixed))
+    if len(mixed) - len(mixed.encode("ascii", "ignore")) >= 2 * strays:
+        return _STRAY_BYTE.sub(lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace"), mixed)
+    if _is_japanese(data):
+        return data.decode("cp932")
+    text = data.decode("cp1252", "replace")
+    runs = set(re.findall(r"[^\x00-\x7f]+", text))
+    odd = [run for run in runs if not _WESTERN.fullmatch(run)]
+    if lenient or 2 * len(odd) <= len(runs):
+        return text
+    line = text.count("\n", 0, min(map(text.index, odd[:100]))) + 1
+    raise InputError(
+        f"{name}, row {line}: the text is not UTF-8, UTF-16, Windows-1252 or Shift JIS. Save the file as UTF-8, "
+        'or name its encoding in [data], such as encoding = "windows-1251" or "gbk".'
+    )
 
 
 def _decodes(data: bytes, encoding: str) -> bool:
@@ -62,7 +90,7 @@ def _is_japanese(data: bytes) -> bool:
     """Western text can pass for Shift JIS, but it then gives rare kanji wedged among Latin letters."""
     if not _decodes(data, "cp932"):
         return False
-    words = set(re.findall(r"[A-Za-z]*[^\x00-\x7f]+[A-Za-z]*", data.decode("cp932")))
+    words = set(re.findall(r"[A-Za-z]?[^\x00-\x7f]+[A-Za-z]?", data.decode("cp932")))
 
     def is_common(letter: str) -> bool:
         code = letter.encode("cp932")
@@ -82,6 +110,8 @@ def delimited_table(text: str, name: str, spelling: Spelling) -> Table:
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
         separator = _separator(text[:_SAMPLE])
+    limits.check_size(name, text.count("\n"), limits.ROWS, "rows")
+    limits.check_size(name, text.count(separator), limits.CELLS, "cells")
     return rows_table(_rows(text, separator, name), name, replace(spelling, semicolons=separator == ";"))
 
 
@@ -93,12 +123,12 @@ def _reader(text: str, separator: str) -> Iterator[list[str]]:
 
 
 def _rows(text: str, separator: str, name: str) -> Iterator[list[str]]:
-    quoted = '"' in text
+    unbalanced = text.count('"') % 2 == 1
     line = 0
     try:
         for line, row in enumerate(_reader(text, separator), 1):
             # An open quote swallows the rows below it, separators and all.
-            if quoted and row and "\n" in row[-1] and (row[-1].endswith("\n") and text.count('"') % 2):
+            if unbalanced and row and "\n" in row[-1] and row[-1].count(separator) >= len(row) - 1:
                 line -= 1
                 raise csv.Error
             yield row

@@ -1,5 +1,6 @@
 """Where each visit of an occupancy survey lies in its table, be it wide, long or a mixture."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -42,12 +43,9 @@ class Visits:
 def locate_visits(table: Table, source: Source, several_species: bool, several_seasons: bool) -> Visits:
     """The grid, after `[data] species` and `seasons` have had their say."""
     wanted = as_list(source.species)
-    kind = table.find("species")
-    if kind and wanted and (match_labels(np.array(wanted, object), pd.unique(table.labels(kind, True))) < 0).all():
-        kind = (
-            kind if not any(table.named(name) or wide.stem_slots(wide.stems(table), name) for name in wanted) else None
-        )
-    names, sets, spare = _responses(table, [] if kind else wanted, several_species and not kind)
+    in_columns = any(table.named(name) or _species_slots(table, name)[1] for name in wanted)
+    kind = None if in_columns else table.find("species")
+    names, sets = _responses(table, [] if kind else wanted, several_species and not kind)
     is_long = sets[0][0].ending == ""
     for slots in sets:
         wide.check_slots(table, slots)
@@ -85,11 +83,12 @@ def locate_visits(table: Table, source: Source, several_species: bool, several_s
     shape = [int(codes.max()) + 1 for codes in (site, species, season, visit)]
     size = len(sites) * len(names or "1") * len(seasons or "1") * len(visits)
     limits.check_size(table.name, size, limits.CELLS, "cells (sites by species by seasons by visits)")
+    cells = np.ravel_multi_index((site, species, season, visit), shape)
+    _refuse_repeats(table, cells, sites[site], is_long)
     rows = np.full(shape, -1, np.int32)
-    rows[site[::-1], species[::-1], season[::-1], visit[::-1]] = np.arange(len(table))[::-1]
-    _refuse_repeats(table, rows[site, species, season, visit], sites[site], is_long)
+    rows.flat[cells] = np.arange(len(table))
     responses = [[slot.column for slot in slots] for slots in sets]
-    used = [*used, *spare, *(column for columns in responses for column in columns)]
+    used = [*used, *(column for columns in responses for column in columns)]
     endings = [] if is_long else [slot.ending for slot in sets[0]]
     grid = Visits(list(sites), names, seasons, visits, rows, slots_at, responses, endings, used)
     if kind and wanted:
@@ -100,31 +99,32 @@ def locate_visits(table: Table, source: Source, several_species: bool, several_s
     return grid if source.seasons is None else _choose(grid, source.seasons, table, several_seasons)
 
 
-def _responses(table: Table, wanted: list[str], several: bool) -> tuple[Any, list[list[wide.Slot]], list[str]]:
-    """The species if the columns name them, the columns of each, and columns that are no covariates either."""
+def _responses(table: Table, wanted: list[str], several: bool) -> tuple[Any, list[list[wide.Slot]]]:
+    """The species, if the columns name them, and the columns of each."""
     groups = wide.stems(table)
     if wanted:
         names, sets = [], []
         for name in wanted:
-            slots, column = wide.stem_slots(groups, name), table.named(name)
-            if slots is None and column is None:
+            stem, slots = _species_slots(table, name)
+            column = table.named(name)
+            if not slots and column is None:
                 known = [*wide.binary_stems(table)] or table.columns
                 raise InputError(f"[data] species: {table.name} has no columns for {name!r}. {choices(name, known)}")
             sets.append(slots or [wide.Slot(column or "", None, "1", "")])
-            names.append(next(stem for stem in groups if groups[stem] is slots) if slots else column)
+            names.append(stem if slots else column)
         if len(set(names)) < len(names):
             raise InputError(f"[data] species names one species twice: {listing(wanted)}. List each once.")
-        return names, sets, []
+        return names, sets
     if several and not wide.response_setting(table) and not wide.stem_slots(groups, "y"):
         if found := wide.binary_stems(table):
-            return list(found), list(found.values()), []
+            return list(found), list(found.values())
         binary = [column for column in table.columns if wide.looks_binary(table, [column])]
         raise InputError(
             f"{table.name} does not say which columns are species. List them in [data], as species = [...]. "
             f"The columns of zeros and ones are: {listing(binary, 40) or 'none'}."
         )
-    if slots := wide.response_slots(table):
-        return None, [slots], []
+    if response := wide.response_slots(table):
+        return None, [response]
     column = wide.response_column(table)
     if column is None:
         raise InputError(
@@ -132,7 +132,18 @@ def _responses(table: Table, wanted: list[str], several: bool) -> tuple[Any, lis
             "row for each visit with the columns site and y. Give other names in [data], as "
             'columns = { y = ["first", "second"] } or columns = { site = "plot", y = "seen" }.'
         )
-    return None, [[wide.Slot(column, None, "1", "")]], []
+    return None, [[wide.Slot(column, None, "1", "")]]
+
+
+def _species_slots(table: Table, name: str) -> tuple[str, list[wide.Slot]]:
+    """The file's spelling of a species, and its columns. Knowing the name tells sp_1.2 from a season and a visit."""
+    spelt = r"[\s._-]*".join(map(re.escape, re.split(r"[\s._-]+", name.strip())))
+    parted = r"[\s._-]" if name[-1].isdigit() else ""
+    pattern = re.compile(rf"({spelt})(?={parted})([\s._-]*\d+|[\s._-]*\d+[._]\d+|\.[^\W_]+\.\d+)", re.IGNORECASE)
+    found = [match for column in table.columns if (match := pattern.fullmatch(column))]
+    columns = {"y" + match[2]: match[0] for match in found}
+    slots = wide.stems(table, columns).get("y", [])
+    return found[0][1] if found else name, [slot._replace(column=columns[slot.column]) for slot in slots]
 
 
 def _slot_grid(slots: list[wide.Slot]) -> tuple[Any, list[str], np.ndarray]:
@@ -161,14 +172,15 @@ def _long_visits(table: Table, keys: tuple[np.ndarray, ...]) -> tuple[np.ndarray
     return visit, wide.numbered(int(visit.max()) + 1), []
 
 
-def _refuse_repeats(table: Table, first: np.ndarray, sites: np.ndarray, is_long: bool) -> None:
-    if (again := first != np.arange(len(table))).any():
+def _refuse_repeats(table: Table, cells: np.ndarray, sites: np.ndarray, is_long: bool) -> None:
+    if (again := pd.Index(cells).duplicated()).any():
         row = int(np.argmax(again))
         what = f"this visit to site {sites[row]}" if is_long else f"site {sites[row]}"
         table.refuse(
             row,
             None,
-            f"{what} is already in row {table.lines[first[row]]}. Remove one of the rows or, if another column tells "
+            f"{what} is already in row {table.lines[np.argmax(cells == cells[row])]}. "
+            "Remove one of the rows or, if another column tells "
             'them apart, name it in [data], as columns = { season = "period" } or { site = ["site", "plot"] }.',
         )
 

@@ -53,7 +53,7 @@ class RValue:
     def column(self) -> Any:
         """A vector as pandas holds it: factors as categories, and dates as dates."""
         if "factor" in self.classes:
-            levels = np.append(self.get("levels"), None)
+            levels = np.array([*self.get("levels"), None], object)
             codes = np.nan_to_num(self.value, nan=0).astype(int) - 1
             return pd.Categorical(levels[codes], pd.Series(levels).dropna().unique())
         for kind, seconds in _SECONDS.items():
