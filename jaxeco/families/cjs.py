@@ -1,12 +1,13 @@
 """The Cormack-Jolly-Seber model (Lebreton and others 1992; Link and Barker 2010, section 11.3).
 
     alive[i, t + 1] ~ Bernoulli(alive[i, t] phi[i, t] ^ interval[t])    from animal i's first release on
-    y[i, t]         ~ Bernoulli(alive[i, t] p[i, t])
+    y[i, t]         ~ Bernoulli(alive[i, t] p[i, t])                    if it was looked for
 
 An animal that is lost on capture is followed no further. The forward filter gives each history's probability. The
 sampler uses the same likelihood through the margins of the m-array, kept for each kind of animal.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -20,23 +21,28 @@ from xarray import Variable
 from jaxeco.data.histories import blank_histories, histories_table, read_histories
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
-from jaxeco.errors import InputError, whole_number
+from jaxeco.errors import InputError
+from jaxeco.families import open_surveys
 from jaxeco.families.family import Family, formula, with_observed
 from jaxeco.families.study import Study
-from jaxeco.terms import markov
-from jaxeco.terms.grid import Grid
-from jaxeco.terms.labels import Quantity, numbered
+from jaxeco.terms import survival
+from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, static
-from jaxeco.terms.numerics import count_log, log_probabilities, sigmoid, tally
 from jaxeco.terms.predictor import Predictor, group_units
 from jaxeco.terms.priors import Priors
+from jaxeco.terms.survival import Chance
+
+MOST_ANIMALS = 1_000_000
+MOST_CELLS = 20_000_000
 
 
 class CJS(Family):
+    """`phi` and `p` take covariates of animals and of occasions, and the terms `time`, `cohort` and `age`."""
+
     name = "cjs"
     layout = "releases"
     design_axes: ClassVar = {"occasions": "occasion"}
-    design_keys = ("releases",)
+    design_keys = ("releases", "intervals")
 
     phi: str = formula()
     p: str = formula()
@@ -46,144 +52,164 @@ class CJS(Family):
 
     def plan(self, design: Mapping[str, Any]) -> Survey:
         occasions = design["occasions"]
-        first = np.repeat(np.arange(occasions - 1), whole_number(design.get("releases"), "releases in [design]", 1))
-        return with_observed(
-            blank_histories(occasions, len(first)), {"captures": np.eye(occasions)[first], "freq": np.ones(len(first))}
-        )
+        releases = open_surveys.planned_releases(design, occasions - 1)
+        _check_size("The design", releases.sum(), occasions)
+        first = np.repeat(np.arange(len(releases)), releases)
+        survey = open_surveys.with_planned_intervals(blank_histories(occasions, len(first)), design)
+        return with_observed(survey, {"captures": first[:, None] == np.arange(occasions)})
 
     def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
-        return histories_table(with_observed(_one_row_an_animal(survey), simulated))
+        animals = with_observed(_one_row_an_animal(survey), simulated)
+        if survey.observed["lost"].values.any():
+            study = self.study(survey, Priors(self.priors))
+            animals.observed["watched"] = Variable(("animal", "occasion"), study.looked_for(_watched(animals)))
+        return histories_table(animals)
 
-    def study(self, survey: Survey, priors: Priors) -> Study:
-        survey = _one_row_an_animal(survey)
-        captures, lost = survey.observed["captures"].values, survey.observed["lost"].values
+    def tables(self, survey: Survey) -> dict[str, pd.DataFrame]:
+        return open_surveys.tables_by_group(survey, {"phi": self.phi, "p": self.p})
+
+    def study(self, survey: Survey, priors: Priors) -> "CJSStudy":
+        intervals, survey = open_surveys.intervals_of(survey), _one_row_an_animal(survey)
+        captures, lost, watched = survey.observed["captures"].values, survey.observed["lost"].values, _watched(survey)
         animals, occasions = captures.shape
-        if occasions < 2:
-            raise InputError(f"{survey.name}: survival needs two occasions or more.")
-        first = captures.argmax(1)
-        removal = np.where(lost, occasions - 1 - captures[:, ::-1].argmax(1), occasions)
-        time = np.arange(occasions)
-        grid = Grid.over(survey, "animal", "occasion").with_axis("time", "occasion")
-        grid = grid.with_factor("cohort", Variable("animal", first), survey.coords["occasion"])
-        age = np.maximum(time - first[:, None], 0)
-        grid = grid.with_factor("age", Variable(("animal", "occasion"), age), numbered(0, occasions - 1))
-        followed = (time[:-1] >= first[:, None]) & (time[:-1] < removal[:, None])
+        first, removal, end = captures.argmax(1), np.where(lost, _last(captures), occasions), _last(watched)
+        start = np.arange(occasions - 1)
+        followed = (start >= first[:, None]) & (start < np.minimum(removal, end)[:, None])
+        if not followed.any():
+            raise InputError(
+                f"{survey.name}: no animal was released and then looked for, so nothing tells of survival. "
+                "Check the histories, and the column lost."
+            )
+        grid = open_surveys.cohort_grid(survey, "animal", first)
         phi = Predictor.of("phi", self.phi, grid.cut("occasion", slice(None, -1)).where(followed), priors)
-        p = Predictor.of("p", self.p, grid.cut("occasion", slice(1, None)).where(followed), priors)
-        examples, kind = group_units(animals, phi, p)
-        intervals = np.array(survey.facts["intervals"], float)[:, None]
+        p = Predictor.of("p", self.p, grid.cut("occasion", slice(1, None)).where(followed & watched[:, 1:]), priors)
+
+        # In a simulation, an animal may escape the capture that removed it. It is followed while it has parameters.
+        stranded = (start >= removal[:, None]) & ~(_has_value(phi) & (_has_value(p) | ~watched[:, 1:]))
+        end = np.where(stranded.any(1), np.minimum(stranded.argmax(1), end), end)
+        tried = (watched[:, 1:] & (start < end[:, None])) | (start < first[:, None])
+        examples, kind = group_units(animals, phi, p, tried)
         return CJSStudy(
             phi=phi.take(examples).transposed(),
             p=p.take(examples).transposed(),
-            intervals=None if np.all(intervals == 1) else intervals,
-            occasions=occasions,
+            intervals=intervals,
+            watched=None if tried.all() else np.ascontiguousarray(tried[examples].T),
+            shape=(occasions - 1, len(examples)),
             kind=kind,
-            first=first,
-            removal=removal,
+            first=first.astype(np.int32),
+            removal=removal.astype(np.int32),
+            end=end.astype(np.int32),
             observed={"captures": captures, "lost": lost},
-            reports={"animals by number of captures": Quantity({"captures": numbered(1, occasions)}, role="tally")},
+            reports={
+                "marked_alive": Quantity({"time": survey.coords["occasion"][1:]}, whole=True),
+                "last_alive": Quantity({"animal": survey.coords["animal"]}, whole=True, role="unit"),
+                **survival.tally_labels(survey.coords["occasion"]),
+            },
+        )
+
+
+class CJSStudy(Study):
+    """Animals of one `kind` share their parameters and gaps, so the likelihood has terms for kinds and not animals."""
+
+    phi: Predictor  # [interval, kind]
+    p: Predictor  # [interval, kind], at the interval's end
+    intervals: np.ndarray | None  # [interval, 1]
+    watched: np.ndarray | None  # [interval, kind], at the interval's end
+    shape: tuple[int, int] = static()
+    kind: np.ndarray  # [animal]
+    first: np.ndarray  # [animal]
+    removal: np.ndarray  # [animal]: in a simulation, a capture from this occasion on is a loss
+    end: np.ndarray  # [animal]: the last occasion on which it is looked for
+
+    def looked_for(self, watched: np.ndarray) -> np.ndarray:
+        return watched & (np.arange(watched.shape[1]) <= self.end[:, None])
+
+    def _chances(self, params: Arrays, kinds: np.ndarray | slice = slice(None)) -> tuple[Chance, Chance]:
+        phi = survival.survival(self.phi.linear(params), self.intervals)
+        p = survival.chance(self.p.linear(params), self.watched)
+        return phi.spread(self.shape, kinds), p.spread(self.shape, kinds)
+
+    def reduce(self, observed: Arrays) -> Arrays:
+        weight = jnp.ones(len(self.kind))
+        return survival.margins(observed["captures"], observed["lost"], weight, self.kind, self.shape[1])
+
+    def log_likelihood(self, params: Arrays, data: Arrays) -> Array:
+        return survival.log_recaptures(*self._chances(params), data)
+
+    def pointwise(self, params: Arrays, data: Arrays) -> tuple[Array, Array]:
+        is_followed = self.first < jnp.where(data["lost"], data["last"], self.end)
+        return survival.filter_histories(*self._chances(params, self.kind), data)[0], is_followed.astype(float)
+
+    def _lives(self, last_alive: Array) -> Arrays:
+        last_alive = jnp.minimum(last_alive, self.end)
+        start = jnp.arange(self.shape[0], dtype=jnp.int32)[:, None]
+        marked = (start >= self.first) & (start < last_alive)
+        return {"marked_alive": marked.sum(1, dtype=jnp.int32).astype(float), "last_alive": last_alive + 1}
+
+    def simulate(self, key: Array, params: Arrays) -> tuple[Arrays, Arrays]:
+        phi, p = self._chances(params, self.kind)
+        time = jnp.arange(self.shape[0] + 1)[:, None]
+        caught = jnp.where(time == self.first, 1, jnp.pad(p.yes, ((1, 0), (0, 0))))
+        alive, captures, lost = survival.live(key, self.first, phi.yes, caught, time >= self.removal)
+        last_alive = self.first + alive.sum(0, dtype=jnp.int32) - 1
+        return {"captures": captures.T.astype(jnp.int8), "lost": lost}, self._lives(last_alive)
+
+    def latents(self, key: Array, params: Arrays, data: Arrays) -> Arrays:
+        """An animal lives on after its last capture while the chance of that, given its history, exceeds a uniform."""
+        lasts = survival.survival_if_unseen(*self._chances(params))
+        last, uniform = data["last"].astype(jnp.int32), jax.random.uniform(key, self.kind.shape, jnp.float32)
+
+        def onward(state: tuple[Array, Array], interval: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+            (alive, last_alive), (start, by_kind) = state, interval
+            alive = jnp.where(start >= last, alive * by_kind[self.kind], alive)
+            return (alive, last_alive + ((start >= last) & (uniform < alive))), None
+
+        state = jnp.where(data["lost"], 0.0, 1.0).astype(lasts.dtype), last
+        (_, last_alive), _ = jax.lax.scan(onward, state, (jnp.arange(len(lasts), dtype=jnp.int32), lasts))
+        return self._lives(last_alive)
+
+    def tallies(self, data: Arrays) -> Arrays:
+        return survival.capture_tallies(data["captures"], jnp.ones(len(self.kind)))
+
+
+def _last(cells: np.ndarray) -> np.ndarray:
+    return cells.shape[1] - 1 - cells[:, ::-1].argmax(1)
+
+
+def _watched(survey: Survey) -> np.ndarray:
+    return survey.arrays().get("watched", np.ones(survey.observed["captures"].shape, bool))
+
+
+def _has_value(predictor: Predictor) -> np.ndarray:
+    return predictor.known if predictor.groups else predictor.design.index >= 0
+
+
+def _check_size(name: str, animals: int, occasions: int) -> None:
+    if animals > min(MOST_ANIMALS, MOST_CELLS // occasions):
+        raise InputError(
+            f"{name} comes to {animals:,} animals on {occasions:,} occasions. The cjs family follows each animal, and "
+            f"takes {MOST_ANIMALS:,} at most, or {MOST_CELLS:,} animals times occasions. Check the counts, or use fewer."
         )
 
 
 def _one_row_an_animal(survey: Survey) -> Survey:
-    rows = np.repeat(np.arange(survey.size("animal")), survey.observed["freq"].values)
+    """The animals of row 7, if it stands for several, are labelled 7#1, 7#2, ..."""
+    freq = survey.observed["freq"].values
+    _check_size(survey.name, int(freq.sum()), survey.size("occasion"))
+    rows = np.repeat(np.arange(len(freq)), freq)
+    labels = [
+        label if count == 1 else f"{label}#{number + 1}"
+        for label, count in zip(survey.coords["animal"], freq.tolist(), strict=True)
+        for number in range(count)
+    ]
 
     def expanded(variables: dict[str, Variable]) -> dict[str, Variable]:
         return {name: values.isel(animal=rows, missing_dims="ignore") for name, values in variables.items()}
 
-    return Survey(
-        survey.layout,
-        survey.name,
-        survey.coords | {"animal": [survey.coords["animal"][row] for row in rows]},
-        expanded(survey.observed) | {"freq": Variable("animal", np.ones(len(rows), int))},
-        expanded(survey.covariates),
-        survey.facts,
-        None if survey.lines is None else survey.lines[rows],
+    return dataclasses.replace(
+        survey,
+        coords=survey.coords | {"animal": labels},
+        observed=expanded(survey.observed) | {"freq": Variable("animal", np.ones(len(rows), int))},
+        covariates=expanded(survey.covariates),
+        lines=None if survey.lines is None else survey.lines[rows],
     )
-
-
-class CJSStudy(Study):
-    phi: Predictor  # [interval, kind]
-    p: Predictor  # [interval, kind], at the interval's end
-    intervals: np.ndarray | None  # [interval, 1]
-    occasions: int = static()
-    kind: np.ndarray  # [animal]
-    first: np.ndarray  # [animal]
-    removal: np.ndarray  # [animal]: from this occasion on, a capture is a loss
-
-    @property
-    def kinds(self) -> int:
-        return max(self.phi.shape[1], self.p.shape[1])
-
-    def reduce(self, observed: Arrays) -> Arrays:
-        captures = observed["captures"]
-        occasions = captures.shape[1]
-        start = jnp.arange(occasions - 1)
-        last = occasions - 1 - captures[:, ::-1].argmax(1)
-        known_alive = (start >= self.first[:, None]) & (start < last[:, None])
-        by_animal = {
-            "caught": known_alive * captures[:, 1:],
-            "missed": known_alive * (1 - captures[:, 1:]),
-            "never_again": (start == last[:, None]) & ~observed["lost"][:, None],
-        }
-        return {"last": last} | {name: tally(self.kind, counts, self.kinds).T for name, counts in by_animal.items()}
-
-    def _survival(self, params: Arrays) -> tuple[Array, Array, Array]:
-        """Over each whole interval: log(phi), phi and 1 - phi."""
-        logit = self.phi.linear(params)
-        log_phi = log_probabilities(logit)[0]
-        if self.intervals is None:
-            return log_phi, sigmoid(logit), sigmoid(-logit)
-        log_phi = log_phi * self.intervals
-        return log_phi, jnp.exp(log_phi), -jnp.expm1(log_phi)
-
-    def log_likelihood(self, params: Arrays, data: Arrays) -> Array:
-        (log_phi, phi, dies), logit_p = self._survival(params), self.p.linear(params)
-        log_p, log_q = log_probabilities(logit_p)
-        shape = data["caught"].shape
-
-        def earlier(chi: Array, interval: tuple[Array, Array]) -> tuple[Array, Array]:
-            chi = interval[0] + interval[1] * chi
-            return chi, chi
-
-        steps = jnp.broadcast_to(dies, shape), jnp.broadcast_to(phi * sigmoid(-logit_p), shape)
-        chi = jax.lax.scan(earlier, jnp.ones(shape[1]), steps, reverse=True)[1]
-        return jnp.sum(
-            data["caught"] * (log_phi + log_p)
-            + data["missed"] * (log_phi + log_q)
-            + count_log(data["never_again"], chi)
-        )
-
-    def _by_animal(self, by_kind: Array) -> Array:
-        return jnp.broadcast_to(by_kind, (self.occasions - 1, self.kinds))[:, self.kind]
-
-    def pointwise(self, params: Arrays, data: Arrays) -> tuple[Array, Array]:
-        caught = data["captures"][:, 1:].T > 0
-        start = jnp.arange(len(caught))[:, None]
-        followed = (start >= self.first) & ((start < data["last"]) | ~data["lost"])
-        _, phi, dies = (self._by_animal(part) for part in self._survival(params))
-        log_p, log_q = (self._by_animal(part) for part in log_probabilities(self.p.linear(params)))
-        phi, dies = jnp.where(followed, phi, 1), jnp.where(followed, dies, 0)
-        transitions = jnp.stack([jnp.stack([phi, dies], 1), jnp.stack([0 * phi, 0 * phi + 1], 1)], 1)
-        emissions = followed[:, None] & jnp.ones((2, 1), bool)
-        emissions = jnp.where(
-            emissions, jnp.stack([jnp.where(caught, log_p, log_q), jnp.where(caught, -jnp.inf, 0)], 1), 0
-        )
-        log_likelihood, _ = markov.forward(
-            jnp.array([[1.0], [0.0]]), transitions, jnp.concatenate([jnp.zeros_like(emissions[:1]), emissions])
-        )
-        return log_likelihood, followed.any(0).astype(float)
-
-    def simulate(self, key: Array, params: Arrays) -> tuple[Arrays, Arrays]:
-        survival_key, capture_key = jax.random.split(key)
-        time = jnp.arange(self.occasions)[:, None]
-        survives = jax.random.bernoulli(survival_key, self._by_animal(self._survival(params)[1]))
-        alive = jnp.cumsum(~survives & (time[:-1] >= self.first), 0) == 0
-        again = alive & (time[:-1] >= self.first) & jax.random.bernoulli(capture_key, self._by_animal(self.p(params)))
-        captures = jnp.pad(again, ((1, 0), (0, 0))) | (time == self.first)
-        losses = captures & (time >= self.removal)
-        captures &= jnp.cumsum(losses, 0) == losses
-        return {"captures": captures.T.astype(jnp.int8), "lost": losses.any(0)}, {}
-
-    def tallies(self, data: Arrays) -> Arrays:
-        return {"animals by number of captures": tally(data["captures"].sum(1, dtype=int) - 1, 1, self.occasions)}
