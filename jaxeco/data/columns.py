@@ -10,14 +10,13 @@ import pandas as pd
 from jaxeco.data.dates import ambiguous_date, parse_dates
 from jaxeco.data.source import as_list
 from jaxeco.data.table import Table
-from jaxeco.data.values import fold, parse_numbers, squash
+from jaxeco.data.values import ANSWERS, fold, parse_numbers, squash
 from jaxeco.errors import InputError, choices, listing
 
 RESPONSE_ROLES = ("y", "detected", "detections", "captures")
 RESPONSE_NAMES = ("y", "detected", "detection", "detections", "det", "captured", "capture", "caught", "ch")
 NUMBERED = re.compile(r"(.{0,200}?)[\s._\[(-]{0,3}(\d{1,9})[\])]?")
 SEASONAL = re.compile(r"(.{0,200}?)(?:[\s._-]{0,3}(\d{1,9})|[._]([^\W_]+))[\s._-](\d{1,9})")
-_WORDS = {"yes": 1, "y": 1, "present": 1, "t": 1, "no": 0, "n": 0, "absent": 0, "f": 0}
 
 
 class Slot(NamedTuple):
@@ -136,13 +135,12 @@ def response_slots(table: Table) -> list[Slot] | None:
             known = [*(stem for stem in groups if len(groups[stem]) > 1), *table.columns]
             raise InputError(f"[data] columns: {table.name} has no column {given[0]!r}. {choices(given[0], known)}")
         return slots
-    for name in RESPONSE_NAMES:
-        if slots := stem_slots(groups, name):
-            return slots
+    if named := list(filter(None, (stem_slots(groups, name) for name in RESPONSE_NAMES))):
+        return next((slots for slots in named if looks_binary(table, [slot.column for slot in slots])), named[0])
     dated = [column for column in table.columns if _starts_with_date(column)]
     if len(dated) > 1:
         return [Slot(column, None, column, str(at + 1)) for at, column in enumerate(dated)]
-    if (column := response_column(table)) and looks_binary(table, [column]):
+    if table.find("occasion", "visit") or ((column := response_column(table)) and looks_binary(table, [column])):
         return None
     candidates = binary_stems(table)
     if len(candidates) > 1:
@@ -191,7 +189,7 @@ def try_codes(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
     codes, values = table.distinct(table.cells[column].to_numpy(), numeric=True)
     numbers = parse_numbers(values, table.spelling)[0]
     if not table.facts.get("text"):  # In a history, a letter is a state.
-        numbers[np.isnan(numbers)] = [_WORDS.get(fold(value), np.nan) for value in values[np.isnan(numbers)]]
+        numbers[np.isnan(numbers)] = [ANSWERS.get(fold(value), np.nan) for value in values[np.isnan(numbers)]]
     return np.append(numbers, np.nan)[codes], codes < 0
 
 

@@ -153,6 +153,12 @@ def _from_wide(
             "jaxeco has no model for. Pool each season into one column, or keep the columns of one season."
         )
     freq, lost, used = _weights(table)
+    column = None if used[0] else table.find("count", "n")
+    if column and not table.cells.duplicated([slot.column for slot in slots]).any():
+        raise InputError(
+            f"{table.name}: no two histories are alike, so column {column} may count the animals with each. If it "
+            f'does, set columns = {{ freq = "{column}" }} in [data]. If it does not, rename it.'
+        )
     if not freq.any():
         raise InputError(f"{table.name} holds no animals: every frequency is 0. Correct the counts.")
     numbers = np.flatnonzero(freq) + 1

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxeco.data import limits
 from jaxeco.data.output import unescape
 from jaxeco.data.table import Table
-from jaxeco.data.values import MISSING, Spelling, fold, shown_mark, text_of
+from jaxeco.data.values import ANSWERS, MISSING, Spelling, fold, shown_mark, text_of
 from jaxeco.errors import InputError
 
 ROW_NAMES = "row names"
@@ -35,6 +35,8 @@ def rows_table(rows: Iterable[Sequence[Any]], name: str, spelling: Spelling) -> 
     header = [_tidy(cell) for cell in head[start][1]]
     if made_up := _names_for_bare_data(header):
         header, body = made_up, head[start:]
+    elif len(header) > 3 and all(fold(cell) in ("0", "1") for cell in header[1:4]):
+        raise InputError(f"{name}, row {head[start][0]}: this is data, not a header. Add one, such as site,y1,y2,y3.")
     else:
         body = head[start + 1 :]
         if body and all(len(row) == len(header) + 1 and _tidy(row[-1]) != "" for _, row in body):
@@ -118,7 +120,10 @@ def _named(cells: pd.DataFrame, headings: list[Any], name: str, lines: np.ndarra
 
 
 def _tidy(cell: Any) -> Any:
-    return unescape(cell.strip().strip("\ufeff\u200b\x1a")) if isinstance(cell, str) else cell
+    if not isinstance(cell, str):
+        return cell
+    cell = cell.strip().strip("\ufeff\u200b\x1a")
+    return unescape(cell) if "'" in cell else cell
 
 
 def _filled(rows: Iterable[Sequence[Any]], name: str) -> Iterator[Row]:
@@ -135,6 +140,10 @@ def _header_position(head: list[Row]) -> int:
     lengths = Counter(len(row) for _, row in reversed(head))
     width = lengths.most_common(1)[0][0]
     usual = sorted(filled)[len(filled) // 2]
+    fullest = filled.index(max(filled))
+    words = [fold(cell) for cell in head[fullest][1] if _tidy(cell) != ""]
+    if width > 1 and fullest < len(head) - 1 and len(set(words)) == len(words) and all(map(_is_heading, words)):
+        return fullest
     for at, (_, row) in enumerate(head[:-1]):
         if width == 1:
             below = text_of(head[at + 1][1][0])
@@ -146,6 +155,10 @@ def _header_position(head: list[Row]) -> int:
         if not titled:
             return at
     return len(head) - 1 if filled[-1] > filled[0] else 0
+
+
+def _is_heading(text: str) -> bool:
+    return text[:1].isalpha() and (text == "y" or text not in (*MISSING, *ANSWERS, "true", "false"))
 
 
 def _is_note(row: Sequence[Any], width: int) -> bool:

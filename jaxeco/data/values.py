@@ -14,6 +14,7 @@ MISSING = frozenset(
 )
 # Among words, these can be real levels: a treatment may well be "none".
 MISSING_NUMBER = frozenset({"none", "nil", "missing", "unknown", "nd", "n.d.", "no data", "*", "---"})
+ANSWERS = {"yes": 1, "y": 1, "present": 1, "t": 1, "no": 0, "n": 0, "absent": 0, "f": 0}
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 _GROUPED = r"[1-9]\d{{0,2}}(?:[{thousands} '\u2019]\d{{3}})+"

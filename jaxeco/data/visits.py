@@ -42,6 +42,9 @@ class Visits:
 
 def locate_visits(table: Table, source: Source, several_species: bool, several_seasons: bool) -> Visits:
     """The grid, after `[data] species` and `seasons` have had their say."""
+    for role in ("species", "season", "visit"):
+        if role in table.roles:
+            table.column(role)
     wanted = as_list(source.species)
     in_columns = any(table.named(name) or _species_slots(table, name)[1] for name in wanted)
     kind = None if in_columns else table.find("species")

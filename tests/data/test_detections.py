@@ -143,6 +143,7 @@ def test_stacked_years(saved):
         ("fox.1,fox.2,owl.1,owl.2\n0,1,1,0\n", {}, {}, "several sets"),
         ("fox.1,fox.2\n0,1\n", {"species": "foxx"}, {}, "Did you mean fox"),
         ("site,species,visit,y\na,fox,1,1\nb,owl,1,0\nb,fox,1,0\n", {}, {"species": True}, "no row like this for owl"),
+        (WIDE, {"columns": {"season": "period"}}, {}, "no column 'period'"),
         ("y1,y2\nNA,NA\n", {}, {}, "no visit"),
     ],
 )

@@ -118,6 +118,7 @@ def test_a_single_column(text, saved):
     [
         ("", "is empty"),
         ("y1,y2\n", "no rows"),
+        ("a,0,1,0\nb,0,0,0\n", "not a header"),
         ("y1,y2,x\n0,1,2\n\n0,1\n1,1,2\n", "row 4: the header has 3 cells, but this row has 2"),
         ("y1,y2,x\n0,1,2\n0,1,2,5\n1,1,2\n", "row 3: the header has 3 cells, but this row has 4"),
         ('y1,y2,x\n0,1,a\n0,1,"b\n1,1,c\n', "row 3: a quotation mark"),
