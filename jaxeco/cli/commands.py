@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from jaxeco import __version__
-from jaxeco.cli import fitting
+from jaxeco.cli import experiments, fitting
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -28,5 +28,10 @@ def _about(
     """
 
 
-for command in (fitting.fit,):
+for command in (
+    fitting.fit,
+    experiments.simulate,
+    experiments.calibrate,
+    experiments.coverage,
+):
     app.command()(command)

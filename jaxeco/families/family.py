@@ -156,6 +156,10 @@ class Family:
             return real
         return plan_survey(self.plan, design, real, self.design_axes, self.design_keys)
 
+    def is_design_key(self, key: str) -> bool:
+        """Whether a key of [vary] changes the design, and not the truth."""
+        return key in self.design_axes or key in self.design_keys
+
     def bind(self, survey: Survey) -> Study:
         priors = Priors(self.priors)
         study = self.study(survey, priors)

@@ -47,7 +47,7 @@ def plan_survey(
     covariates = _borrowed(survey, real) if real is not None else {}
     covariates |= survey.covariates
     for index, (name, given) in enumerate(stated.items()):
-        covariates[name] = _stated(survey, name, given, index)
+        covariates[name] = stated_covariate(survey, name, given, index)
     lent_facts = {key: real.facts[key] for key in ("levels", "doubts") if real is not None and key in real.facts}
     return dataclasses.replace(survey, covariates=covariates, facts=lent_facts | survey.facts)
 
@@ -70,7 +70,7 @@ def _borrowed(survey: Survey, real: Survey) -> dict[str, Variable]:
     return borrowed
 
 
-def _stated(survey: Survey, name: str, given: object, index: int) -> Variable:
+def stated_covariate(survey: Survey, name: str, given: object, index: int) -> Variable:
     """A list is dealt out in turn, and a distribution is drawn from once. `{ values = ..., by = [...] }` sets axes."""
     axes = [next(iter(survey.coords))]
     if isinstance(given, Mapping):

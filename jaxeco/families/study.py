@@ -132,6 +132,10 @@ class Study(Node):
         return list({block.name: block for block in parts_of(self, Block)}.values())
 
     @property
+    def has_gibbs(self) -> bool:
+        return type(self).sweep is not Study.sweep
+
+    @property
     def free_blocks(self) -> list[Block]:
         return [block for block in self.blocks if block.name not in self.gibbs_blocks]
 

@@ -5,10 +5,11 @@ between them if the study has one. At the end of a warm-up window the chain paus
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxeco.families.study import Study
@@ -22,9 +23,12 @@ MOST_STARTS = 100
 class Effort(NamedTuple):
     """How hard to sample. These are arrays to the compiled program, so a rerun with more effort needs no compilation."""
 
-    warmup: Array | int
-    thin: Array | int
-    target_accept: Array | float
+    warmup: Any
+    thin: Any
+    target_accept: Any
+
+    def as_arrays(self) -> "Effort":
+        return Effort(np.int32(self.warmup), np.int32(self.thin), float(self.target_accept))
 
 
 class Chain(NamedTuple):
@@ -129,7 +133,7 @@ def turn(study: Study, data: Arrays, chain: Chain, effort: Effort, draws: int) -
     position = chain.metric.position(point.position)
     draw = Draw(
         position,
-        {name: value for name, value in chain.hidden.items() if name[0] != "_"},
+        _stored(chain.hidden),
         point.log_likelihood,
         point.log_density,
         tree.energy,
@@ -150,12 +154,16 @@ def turn(study: Study, data: Arrays, chain: Chain, effort: Effort, draws: int) -
         window=chain.window.add(point.position, point.gradient),
         step_size=nuts.select(warming, chain.step_size.update(acceptance, effort.target_accept), chain.step_size),
         hidden=hidden,
-        gradients=chain.gradients + jnp.maximum(tree.leaves, 1),
+        gradients=chain.gradients + tree.leaves + bool(hidden),
         divergences=jnp.where(kept, 0, divergences),
     )
     if hidden:
         point = _evaluate(study, data, hidden, chain.metric, point.position)
     return _planted(chain, point, effort), row, draw
+
+
+def _stored(hidden: Arrays) -> Arrays:
+    return {name: value for name, value in hidden.items() if name[0] != "_"}
 
 
 def _planted(chain: Chain, point: nuts.Point, effort: Effort) -> Chain:
@@ -187,8 +195,7 @@ def retune(chain: Chain, effort: Effort) -> Chain:
 
 def empty_draws(study: Study, chain: Chain, shape: tuple[int, ...]) -> Draw:
     zero, count = jnp.zeros(()), jnp.int32(0)
-    hidden = {name: value for name, value in chain.hidden.items() if name[0] != "_"}
-    one = Draw(jnp.zeros(study.size), hidden, zero, zero, zero, zero, zero, count, count)
+    one = Draw(jnp.zeros(study.size), _stored(chain.hidden), zero, zero, zero, zero, zero, count, count)
     return jax.tree.map(lambda leaf: jnp.zeros((*shape, *leaf.shape), leaf.dtype), one)
 
 

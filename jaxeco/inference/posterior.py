@@ -68,11 +68,10 @@ def sample_posterior(
     small = sum(quantity.size for quantity in units.values()) * chains * draws <= MOST_STORED_UNIT_VALUES
     stored = (*study.quantities(), *(units if small else ()))
     shapes = tuple((name, quantity.shape) for name, quantity in units.items())
-    effort = Effort(np.int32(effort.warmup), np.int32(effort.thin), float(effort.target_accept))
 
     def work(number: int) -> Posterior:
         with runtime.computing(precision, device):
-            arguments = study, study.observed, runtime.key_for(seed), np.int32(number), effort
+            arguments = study, study.observed, runtime.key_for(seed), np.int32(number), effort.as_arrays()
             return runtime.run(_one_chain, *arguments, draws=draws, stored=stored, units=shapes)
 
     results = {}

@@ -4,11 +4,11 @@ import os
 import queue
 import threading
 import time
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -27,7 +27,7 @@ DISK_CACHE_BYTES = 2**30
 PRECISIONS = ("double", "single")
 
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
-_compiling = threading.RLock()
+_lock = threading.Lock()
 
 request_fused_loops()
 
@@ -65,45 +65,65 @@ def computing(precision: str = "double", device: jax.Device | None = None) -> It
         yield
 
 
-@contextmanager
-def _disk_cache() -> Iterator[None]:
-    """JAX's persistent cache, for one compilation, unless the user has set up their own. An empty path turns it off."""
+class _Compiling:
+    """The span in which any thread is compiling. It is timed, and JAX's persistent cache is on for it alone."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self._threads, self._began = 0, 0.0
+        self._users_settings: dict[str, Any] = {}
+
+    def __enter__(self) -> None:
+        with _lock:
+            self._threads += 1
+            if self._threads == 1:
+                self._began = time.process_time()
+                ours = _cache_settings()
+                self._users_settings = {name: getattr(jax.config, name) for name in ours}
+                _use(ours)
+
+    def __exit__(self, *_: object) -> None:
+        with _lock:
+            self._threads -= 1
+            if self._threads == 0:
+                _use(self._users_settings)
+                self.seconds += time.process_time() - self._began
+
+
+def _cache_settings() -> dict[str, Any]:
+    """None where the user has set up their own cache, has made JAXECO_CACHE empty, or cannot write to it."""
     folder = os.environ.get("JAXECO_CACHE", platformdirs.user_cache_dir("jaxeco"))
     if jax.config.jax_compilation_cache_dir or not folder:
-        yield
-        return
-    ours = {
+        return {}
+    with suppress(OSError):
+        Path(folder).mkdir(parents=True, exist_ok=True)
+    if not (Path(folder).is_dir() and os.access(folder, os.W_OK)):
+        return {}
+    return {
         "jax_compilation_cache_dir": folder,
         "jax_compilation_cache_max_size": DISK_CACHE_BYTES,
         "jax_persistent_cache_min_compile_time_secs": 0.0,
     }
-    theirs = {name: getattr(jax.config, name) for name in ours}
 
-    def use(settings: dict[str, Any]) -> None:
-        for name, value in settings.items():
-            jax.config.update(name, value)
+
+def _use(settings: dict[str, Any]) -> None:
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    if settings:
         reset_cache()
 
-    use(ours)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-            yield
-    finally:
-        use(theirs)
+
+_compiling = _Compiling()
 
 
 class Clock:
     """CPU seconds of every thread of this process, split into compiling and the rest."""
 
-    compile_seconds = 0.0
-    """The process's running total."""
-
     def __init__(self) -> None:
-        self._began, self._compiled = time.process_time(), Clock.compile_seconds
+        self._began, self._compiled = time.process_time(), _compiling.seconds
 
     def read(self) -> dict[str, float]:
-        compiling = Clock.compile_seconds - self._compiled
+        compiling = _compiling.seconds - self._compiled
         return {"compile": compiling, "sample": time.process_time() - self._began - compiling}
 
 
@@ -116,17 +136,16 @@ def compiled(function: Callable[..., Any], *arguments: Any, **static: Hashable) 
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
     key = function, tuple(static.items()), structure, shapes, jax.config.jax_enable_x64, jax.config.jax_default_device
-    with _compiling:
-        if key not in _programs:
-            began = time.process_time()
-            lowered = jax.jit(partial(function, **static)).lower(*arguments)
-            with _disk_cache():
-                _programs[key] = lowered.compile()
-            Clock.compile_seconds += time.process_time() - began
-            if len(_programs) > PROGRAMS_IN_MEMORY:
-                _programs.popitem(last=False)
+    with _lock:
+        own_lock, program = _programs.setdefault(key, (threading.Lock(), []))
         _programs.move_to_end(key)
-        return _programs[key]
+        if len(_programs) > PROGRAMS_IN_MEMORY:
+            _programs.popitem(last=False)
+    with own_lock:
+        if not program:
+            with _compiling:
+                program.append(jax.jit(partial(function, **static)).lower(*arguments).compile())
+    return program[0]
 
 
 def on_threads(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[tuple[Item, Result]]:

@@ -39,9 +39,7 @@ def _probe(study: Study, observed: Arrays, position: Array, hidden: Arrays, *, n
 
 
 def identifiability_cautions(study: Study, draws: Draw) -> list[Caution]:
-    checked = np.flatnonzero(
-        np.repeat(*zip(*((not block.pooled, block.size) for block in study.free_blocks), (False, 0), strict=True))
-    )
+    checked = np.flatnonzero([block.checked for block in study.free_blocks for _ in range(block.size)])
     positions = np.asarray(draws.position, float).reshape(draws.energy.size, study.size)
     if not len(checked) or not np.isfinite(positions).all():
         return []

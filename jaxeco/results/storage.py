@@ -1,5 +1,6 @@
 """Folders of results: written atomically, never over other results, and with a format version."""
 
+import filecmp
 import hashlib
 import json
 import os
@@ -17,6 +18,7 @@ import pandas as pd
 from xarray import Variable
 
 from jaxeco import __version__
+from jaxeco.data.output import write_csv
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError
 
@@ -25,7 +27,7 @@ RUN_FILE = "run.json"
 PLAN_FILE = "experiment.json"
 RESULT_FILES = (
     *(PLAN_FILE, "chunks", "summary.csv", "states.csv", "posterior.nc", "survey.npz", "report.html"),
-    *("calibration.csv", "ranks.nc", "coverage.csv", "datasets.csv", RUN_FILE),
+    *("calibration.csv", "ranks.nc", "coverage.csv", "estimates.nc", "sensitivity.csv", "datasets.csv", RUN_FILE),
 )
 Folder = str | os.PathLike[str]
 
@@ -142,6 +144,19 @@ def staged(folder: Path, replace_all: bool = True) -> Iterator[Path]:
                     shutil.move(folder / name, Path(parent, name))
             for file in sorted(scratch.iterdir(), key=lambda file: file.name == RUN_FILE):
                 file.replace(folder / file.name)
+
+
+def save_table(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
+    """Write one CSV file. A file that is there already stays, unless it is the same or `overwrite` is set."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give --out the name of a file.")
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".jaxeco-", dir=path.parent) as scratch:
+            write_csv(table, new := Path(scratch, "new.csv"))
+            if path.exists() and not overwrite and not filecmp.cmp(new, path, shallow=False):
+                raise InputError(f"{path} exists and holds something else. Choose another --out, or pass --overwrite.")
+            new.replace(path)
 
 
 def save_survey(survey: Survey, path: Path) -> None:

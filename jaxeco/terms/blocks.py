@@ -42,8 +42,13 @@ class Block(Node):
 
     @property
     def pooled(self) -> bool:
-        """True for effects that their prior identifies, which the check of identifiability leaves fixed."""
+        """True for effects that their prior identifies, and that have no maximum likelihood estimate."""
         return False
+
+    @property
+    def checked(self) -> bool:
+        """Whether the check of identifiability asks if the data separate these parameters."""
+        return not self.pooled
 
     def constrain(self, free: Array, earlier: Arrays) -> tuple[Arrays, Array]:
         """The values, and the normalised log prior density of the free coordinates."""

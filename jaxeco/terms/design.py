@@ -78,6 +78,7 @@ class Design:
     rows: pd.DataFrame
     index: np.ndarray
     in_use: np.ndarray
+    grid: Grid
 
     @classmethod
     def learn(cls, formula: Formula, grid: Grid, parameter: str) -> Self:
@@ -98,7 +99,7 @@ class Design:
         values = {
             written: np.broadcast_to(grid.columns[name], index.shape).ravel()[first] for written, name in names.items()
         }
-        return cls(formula, parameter, columns, factors, fixed, columns.frame(values, len(first)), index, in_use)
+        return cls(formula, parameter, columns, factors, fixed, columns.frame(values, len(first)), index, in_use, grid)
 
     def levels(self, factor: str) -> list[str] | None:
         kind, state = self.factors[factor].encoder_state[factor]

@@ -1,0 +1,1 @@
+"""Calibration and coverage: many simulated data sets, resumable, on one machine or a cluster."""

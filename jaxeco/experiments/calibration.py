@@ -1,0 +1,117 @@
+"""Simulation-based calibration (Talts and others 2018; Modrak and others 2023).
+
+If inference is right, the rank of a truth drawn from the prior, among the posterior draws for data simulated from
+it, is uniform. That holds for every parameter, for what follows from them, and for the log-likelihood.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxeco.errors import Caution, InputError, listing
+from jaxeco.experiments.engine import Options
+from jaxeco.experiments.experiment import Design, Experiment, fits_table, model_to_fit, options_from, performed
+from jaxeco.experiments.uniformity import RankTest, diagnosis
+from jaxeco.families.model_file import as_model
+from jaxeco.inference.trial import LOG_LIKELIHOOD, RANKED_DRAWS
+from jaxeco.results.cautions import announce
+from jaxeco.results.tree import stored_name
+
+FALSE_ALARM = 0.01
+TABLE_FILE, TREE_FILE = "calibration.csv", "ranks.nc"
+
+
+class Calibration(Experiment):
+    """`tree` has the ranks in its group `prior_sbc`, as ArviZ plots them, and the true values in `truth`."""
+
+    @property
+    def calibrated(self) -> bool:
+        return self.run["calibrated"]
+
+    @property
+    def ranks(self) -> pd.DataFrame:
+        """A row for each data set and a column for each quantity."""
+        return pd.DataFrame({name: self.tree["prior_sbc"][stored_name(name)].values[0] for name in self.table["name"]})
+
+    @property
+    def band(self) -> dict[str, list[float]]:
+        """The limits within which each quantity's ECDF must stay."""
+        return RankTest(self.run["datasets"], self.run["ranked_draws"]).band(self.run["threshold"])
+
+    def _page(self) -> str:
+        from jaxeco.results.report import calibration_page
+
+        return calibration_page(self.run, self.table, self.ranks, self.band)
+
+    def __repr__(self) -> str:
+        verdict = "Calibrated" if self.calibrated else "NOT calibrated"
+        return f"{self._text(self.table)}\n{verdict}: a quantity fails at a p-value of {self.run['threshold']:.2g} or less."
+
+
+def calibrate(
+    model: Any, data: Any = None, *, fit_with: Any = None, false_alarm: float = FALSE_ALARM, **options: Any
+) -> Calibration:
+    """Is inference right on the design of `data`, which may also be the keys of [design]?
+
+    `fit_with` is another model to fit to the simulated data. A right model is declared wrong, over all its quantities
+    together, in a share `false_alarm` of runs at most. `options` are datasets, seed, out, strategy, device, precision,
+    draws, warmup, chunk, workers, lanes, client, overwrite, report and quiet.
+    """
+    result = run_calibration(model, data, fit_with, false_alarm, options_from(options))
+    announce(result.warnings)
+    return result
+
+
+def run_calibration(
+    model: Any, data: Any, fit_with: Any, false_alarm: float, options: Options, numbered: bool = False
+) -> Calibration:
+    if not 1e-9 <= false_alarm <= 0.5:
+        raise InputError(f"false_alarm must be a share from 1e-9 to 0.5, not {false_alarm}.")
+    model, other = as_model(model), model_to_fit(fit_with)
+    design = Design.of(model, other, model.survey_to_simulate(data), {}, options.draws, 0.95, wald=False)
+    settings = {"false_alarm": false_alarm, "ranked_draws": RANKED_DRAWS}
+    with performed("calibration", model, other, [design], settings, options, numbered) as (outcome, run, folder):
+        (records,) = outcome.records
+        known = ~np.isnan(records["truth"]).all(0)
+        names = [name for name, kept in zip([*design.trial.rows, LOG_LIKELIHOOD], known, strict=True) if kept]
+        table = judge(names, records["rank"][:, known], false_alarm)
+        run |= {"threshold": false_alarm / len(names), "calibrated": bool(table["calibrated"].all())}
+        if not run["calibrated"]:
+            run["warnings"].append(_failure(table, other is not None)._asdict())
+        groups = {
+            group: xr.Dataset(
+                {
+                    stored_name(name): (("chain", "draw"), column[None])
+                    for name, column in zip(names, records[field][:, known].T, strict=True)
+                },
+                {"chain": [0], "draw": records["index"]},
+            )
+            for group, field in (("prior_sbc", "rank"), ("truth", "truth"))
+        }
+        result = Calibration(table, fits_table(outcome), xr.DataTree.from_dict(groups), run, folder)
+        result._write(TABLE_FILE, TREE_FILE, result._page if options.report else None)
+    return result
+
+
+def judge(names: list[str], ranks: np.ndarray, false_alarm: float) -> pd.DataFrame:
+    """`ranks` is [data set, quantity]. The quantities share the false-alarm rate equally, as Bonferroni's rule has it."""
+    test = RankTest(len(ranks), RANKED_DRAWS)
+    p_values = np.array([test.p_value(column) for column in ranks.T])
+    calibrated = p_values > false_alarm / len(names)
+    words = [
+        "" if passed else diagnosis(column, RANKED_DRAWS) for passed, column in zip(calibrated, ranks.T, strict=True)
+    ]
+    return pd.DataFrame({"name": names, "p_value": p_values, "calibrated": calibrated, "diagnosis": words})
+
+
+def _failure(table: pd.DataFrame, with_another: bool) -> Caution:
+    failed = table[~table["calibrated"]].sort_values("p_value")
+    faults = listing((f"{name} is {words}" for name, words in zip(failed["name"], failed["diagnosis"], strict=True)), 6)
+    mend = (
+        "The fitted model cannot be trusted on data like these."
+        if with_another
+        else "Check the poor fits first, then that the likelihood, the simulator and the priors tell one story."
+    )
+    return Caution("not_calibrated", f"The posterior of {faults}. {mend}")

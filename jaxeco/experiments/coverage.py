@@ -1,0 +1,185 @@
+"""Coverage experiments: bias, error, coverage, width and power at a stated truth, over a grid of designs."""
+
+import itertools
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from jaxeco.errors import InputError
+from jaxeco.experiments.engine import Options
+from jaxeco.experiments.experiment import Design, Experiment, fits_table, model_to_fit, options_from, performed
+from jaxeco.experiments.truth import values_by_name
+from jaxeco.families.model_file import as_model
+from jaxeco.results.cautions import announce
+from jaxeco.terms.node import Arrays
+
+MOST_DESIGNS = 1000
+MOST_WALD_PARAMETERS = 200
+TABLE_FILE, TREE_FILE = "coverage.csv", "estimates.nc"
+SHOWN = ("name", "truth", "bias", "rmse", "coverage", "coverage_se", "width", "power")
+WALD_SHOWN = ("wald_bias", "wald_coverage", "wald_width", "wald_boundary")
+
+
+class Coverage(Experiment):
+    """`tree` has a group for each design, with every data set's truth, posterior mean and interval."""
+
+    def _page(self) -> str:
+        from jaxeco.results.report import coverage_page
+
+        return coverage_page(self.run, self.table)
+
+    def __repr__(self) -> str:
+        columns = [name for name in (*self.run["vary"], *SHOWN, *WALD_SHOWN) if name in self.table]
+        return self._text(self.table[columns].dropna(axis=1, how="all"))
+
+
+def coverage(
+    model: Any,
+    design: Any = None,
+    *,
+    truth: Mapping[str, Any] | None = None,
+    vary: Mapping[str, Any] | None = None,
+    fit_with: Any = None,
+    level: float = 0.95,
+    null: Mapping[str, Any] | None = None,
+    wald: bool = False,
+    **options: Any,
+) -> Coverage:
+    """How well is each quantity estimated on `design`, which is data or the keys of [design]?
+
+    What `truth` leaves out is drawn from the prior. `vary` holds lists of design or truth values, which are crossed.
+    Power is the share of intervals that exclude a quantity's `null`, which is 0 for a coefficient unless stated.
+    `wald` adds maximum likelihood on the same data sets. `options` are those of `calibrate`.
+    """
+    model = as_model(model)
+    model = model.replace(truth={**model.truth, **(truth or {})}, vary=model.vary if vary is None else vary)
+    result = run_coverage(model, design, fit_with, level, null or {}, wald, options_from(options))
+    announce(result.warnings)
+    return result
+
+
+def run_coverage(
+    model: Any,
+    given: Any,
+    fit_with: Any,
+    level: float,
+    null: Mapping[str, Any],
+    wald: bool,
+    options: Options,
+    numbered: bool = False,
+) -> Coverage:
+    if not 0.01 <= level < 1:
+        raise InputError(f"level must be a share such as 0.95, not {level}.")
+    model, other = as_model(model), model_to_fit(fit_with)
+    cells, designs = _crossed(model.vary), []
+    for cell in cells:
+        changes = {key: value for key, value in cell.items() if model.is_design_key(key)}
+        truth = {**model.truth, **{key: value for key, value in cell.items() if key not in changes}}
+        designs.append(
+            Design.of(model, other, model.survey_to_simulate(given, changes), truth, options.draws, float(level), wald)
+        )
+    nulls = [_nulls(null, design) for design in designs]
+    if wald:
+        _refuse_without_likelihood(designs[0], options)
+    settings = {
+        "level": float(level),
+        "wald": wald,
+        "vary": list(model.vary),
+        "null": {key: np.asarray(value).tolist() for key, value in null.items()},
+    }
+    with performed("coverage", model, other, designs, settings, options, numbered) as (outcome, run, folder):
+        tables, groups = [], {}
+        for number, (cell, design, records) in enumerate(zip(cells, designs, outcome.records, strict=True)):
+            records = records | {"truth": records["truth"][:, :-1]}
+            labels = {key: value if np.isscalar(value) else json.dumps(value) for key, value in cell.items()}
+            columns = labels | {"name": design.trial.rows} | _performance(records, nulls[number], level)
+            tables.append(pd.DataFrame(columns)[~np.isnan(records["truth"]).all(0)])
+            stored = {
+                name: (("dataset", "name"), values)
+                for name, values in records.items()
+                if values.ndim == 2 and name != "rank"
+            }
+            groups[f"design_{number}"] = xr.Dataset(
+                stored, {"dataset": records["index"], "name": np.array(design.trial.rows, object)}
+            )
+        result = Coverage(
+            pd.concat(tables, ignore_index=True), fits_table(outcome), xr.DataTree.from_dict(groups), run, folder
+        )
+        result._write(TABLE_FILE, TREE_FILE, result._page if options.report else None)
+    return result
+
+
+def _crossed(vary: Mapping[str, Any]) -> list[dict[str, Any]]:
+    for key, values in vary.items():
+        if not isinstance(values, list | tuple | range | np.ndarray) or not len(values):
+            raise InputError(f"{key} in [vary] must be a list of the values to try, such as [30, 100].")
+    if (count := math.prod(len(values) for values in vary.values())) > MOST_DESIGNS:
+        raise InputError(f"[vary] crosses to {count:,} designs, past the limit of {MOST_DESIGNS:,}. Use shorter lists.")
+    lists = [[value.tolist() if hasattr(value, "tolist") else value for value in values] for values in vary.values()]
+    return [dict(zip(vary, values, strict=True)) for values in itertools.product(*lists)]
+
+
+def _nulls(given: Mapping[str, Any], design: Design) -> np.ndarray:
+    quantities = design.trial.fitted.quantities()
+    stated, by_row = values_by_name(given, quantities, "null"), {}
+    for name, quantity in quantities.items():
+        values = stated.get(name, np.full(quantity.shape, np.nan)).ravel()
+        by_row |= dict(
+            zip(quantity.rows(name), np.nan_to_num(values) if name.endswith("_coef") else values, strict=True)
+        )
+    return np.array([by_row[row] for row in design.trial.rows])
+
+
+def _refuse_without_likelihood(design: Design, options: Options) -> None:
+    study = design.trial.fitted
+    if study.has_gibbs or any(block.pooled for block in study.blocks) or study.size > MOST_WALD_PARAMETERS:
+        raise InputError(
+            "Wald intervals need a likelihood of fixed parameters alone, and this model samples random effects or "
+            f"latent counts, or has more than {MOST_WALD_PARAMETERS} parameters. Leave wald out."
+        )
+    if options.precision != "double":
+        raise InputError("Wald intervals need double precision. Leave out wald, or precision.")
+
+
+def _performance(records: Arrays, null: np.ndarray, level: float) -> dict[str, Any]:
+    truth = records["truth"].astype(float)
+    with np.errstate(all="ignore"):
+        columns = {"truth": np.where(np.ptp(truth, axis=0) == 0, truth[0], _mean(truth)[0])}
+        columns |= _scores(truth, records["mean"], records["low"], records["high"], null)
+        if "wald_mean" in records:
+            estimate, reach = records["wald_mean"], ndtri((1 + level) / 2) * records["wald_se"]
+            found = _scores(truth, estimate, estimate - reach, estimate + reach, null)
+            found["boundary"] = records["wald_boundary"].sum(0)
+            has_estimate = np.isfinite(estimate).any(0)
+            columns |= {f"wald_{name}": np.where(has_estimate, values, np.nan) for name, values in found.items()}
+    return columns | {"failed": int(records["failed"].sum())}
+
+
+def _scores(
+    truth: np.ndarray, estimate: np.ndarray, low: np.ndarray, high: np.ndarray, null: np.ndarray
+) -> dict[str, np.ndarray]:
+    """A fit with no finite answer misses the truth, and excludes nothing."""
+    (bias, bias_se), (squared, squared_se) = _mean(estimate - truth), _mean((estimate - truth) ** 2)
+    width, width_se = _mean(high - low)
+    covered, covered_se = _mean(np.where(np.isnan(truth), np.nan, (low <= truth) & (truth <= high)))
+    power, power_se = _mean(np.where(np.isnan(null), np.nan, (null < low) | (high < null)))
+    rmse = np.sqrt(squared)
+    return {
+        **{"bias": bias, "rmse": rmse, "coverage": covered, "coverage_se": covered_se, "width": width},
+        **{"bias_se": bias_se, "rmse_se": np.where(rmse > 0, squared_se / (2 * rmse), 0), "width_se": width_se},
+        **{"power": power, "power_se": power_se},
+    }
+
+
+def _mean(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean over data sets of the values that exist, and its Monte Carlo error."""
+    exists = np.isfinite(values)
+    count = exists.sum(0)
+    mean = np.where(exists, values, 0).sum(0, dtype=float) / count
+    return mean, np.sqrt(np.where(exists, (values - mean) ** 2, 0).sum(0)) / count

@@ -1,0 +1,129 @@
+"""Data set i is the same however it is run, and no work is lost."""
+
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+
+import jaxeco as je
+from jaxeco.experiments.chunks import Chunks
+
+MODEL = 'family = "occupancy"\n[design]\nsites = 30\nvisits = 3\n'
+DATASETS = 203
+
+pytestmark = [pytest.mark.filterwarnings("ignore::jaxeco.errors.InferenceWarning"), pytest.mark.xdist_group("engine")]
+
+
+def calibrate(**options):
+    options = {"datasets": DATASETS, "quiet": True, "report": False} | options
+    return je.calibrate(je.Occupancy(design={"sites": 30, "visits": 3}), **options)
+
+
+def command(folder, *flags):
+    (folder / "model.toml").write_text(MODEL)
+    flags = "--datasets", str(DATASETS), "--no-report", "--out", folder / "out", *flags
+    return [sys.executable, "-m", "jaxeco", "calibrate", folder / "model.toml", *flags]
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return calibrate()
+
+
+def test_results_do_not_depend_on_chunks_or_workers(reference):
+    other = calibrate(chunk=50, workers=1)
+    assert list(other.fits["dataset"]) == list(range(DATASETS))
+    assert other.tree.identical(reference.tree)
+    assert calibrate(datasets=20).ranks.equals(reference.ranks.head(20))
+    assert not calibrate(seed=1).ranks.equals(reference.ranks)
+
+
+def test_a_simulated_table_is_the_first_data_set(reference):
+    truth = je.Occupancy(design={"sites": 30, "visits": 3}).simulate().attrs["truth"]
+    assert truth == pytest.approx({name: float(reference.tree["truth"][name][0, 0]) for name in truth})
+
+
+def test_lanes_sharded_over_devices_get_the_same_data_sets(reference, tmp_path):
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
+    subprocess.run(command(tmp_path, "--strategy", "vmap", "--chunk", "128"), env=environment, check=True)
+    sharded = je.load(tmp_path / "out")
+    assert sharded.run["device"] == "cpu:0,1,2"
+    for name, values in reference.tree["truth"].items():
+        np.testing.assert_allclose(sharded.tree["truth"][name], values, rtol=1e-9)
+    assert np.corrcoef(sharded.ranks["psi"], reference.ranks["psi"])[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_the_same_command_resumes_to_the_same_result(reference, tmp_path, stop):
+    arguments = command(tmp_path, "--chunk", "1", "--workers", "1")
+    restore = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, preexec_fn=restore) as running:
+        while running.poll() is None and len(list(tmp_path.glob("out/chunks/*.npz"))) < 3:
+            time.sleep(0.005)
+        running.send_signal(stop)
+        assert "Traceback" not in running.stderr.read()
+    assert not (tmp_path / "out/run.json").exists()
+    saved = {path: path.stat().st_mtime_ns for path in tmp_path.glob("out/chunks/*.npz")}
+    subprocess.run(command(tmp_path), check=True)
+    assert saved == {path: path.stat().st_mtime_ns for path in saved}
+    assert je.load(tmp_path / "out").ranks.equals(reference.ranks)
+
+
+def test_a_full_disk_loses_nothing(reference, tmp_path, monkeypatch):
+    save, room = np.savez, iter(range(3, -100, -1))
+
+    def until_full(path, **arrays):
+        if next(room) <= 0:
+            path.write_bytes(b"PK")
+            raise OSError(errno.ENOSPC, "full")
+        save(path, **arrays)
+
+    with monkeypatch.context() as patch, pytest.raises(je.InputError, match="No space left"):
+        patch.setattr(np, "savez", until_full)
+        calibrate(out=tmp_path)
+    assert len(list(tmp_path.glob("chunks/*"))) == 3
+    with pytest.raises(je.InputError, match="has not finished"):
+        je.load(tmp_path)
+    assert calibrate(out=tmp_path).ranks.equals(reference.ranks)
+
+
+def test_a_folder_that_holds_another_experiment_is_refused(tmp_path):
+    calibrate(out=tmp_path, datasets=10)
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(je.InputError, match="another model, data set or seed"):
+        calibrate(out=tmp_path, datasets=10, seed=1)
+    assert json.loads((tmp_path / "run.json").read_text())["seed"] == 0
+    replaced = calibrate(out=tmp_path, datasets=10, seed=1, overwrite=True)
+    assert replaced.ranks.equals(calibrate(datasets=10, seed=1).ranks)
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_result(reference, monkeypatch):
+    from distributed import Client, LocalCluster
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **settings
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        victim, killed = next(iter(client.run(os.getpid).values())), threading.Event()
+
+        def kill_at_the_first_chunk(*_):
+            if not killed.is_set():
+                os.kill(victim, signal.SIGKILL)
+                killed.set()
+
+        monkeypatch.setattr(Chunks, "save", kill_at_the_first_chunk)
+        result = calibrate(client=cluster.scheduler_address)
+    assert killed.is_set()
+    assert result.ranks.equals(reference.ranks)
+    assert result.run["cpu_seconds"]["sample"] > 0
