@@ -8,17 +8,18 @@ from typing import Any
 
 from jaxeco.errors import InputError, choices
 
-TABLES = ("file", "sites", "neighbours")
+TABLES = ("file", "sites", "neighbours", "planned")
 FORMATS = ("live", "live-dead", "counts")
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """`file`, `sites` and `neighbours` are each a path, a DataFrame or an array. docs/data.md explains the rest."""
+    """Each of TABLES is a path, a DataFrame or an array. docs/data.md explains the rest."""
 
     file: Any = None
     sites: Any = None
     neighbours: Any = None
+    planned: Any = None
     columns: dict[str, Any] = field(default_factory=dict)
     keep: dict[str, Any] = field(default_factory=dict)
     intervals: Any = None

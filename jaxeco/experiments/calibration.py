@@ -13,7 +13,7 @@ import xarray as xr
 from jaxeco.errors import Caution, InputError, listing
 from jaxeco.experiments.engine import Options
 from jaxeco.experiments.experiment import Design, Experiment, fits_table, model_to_fit, options_from, performed
-from jaxeco.experiments.uniformity import RankTest, diagnosis
+from jaxeco.experiments.uniformity import rank_test, diagnosis
 from jaxeco.families.model_file import as_model
 from jaxeco.inference.trial import LOG_LIKELIHOOD, RANKED_DRAWS
 from jaxeco.results.cautions import announce
@@ -38,7 +38,7 @@ class Calibration(Experiment):
     @property
     def band(self) -> dict[str, list[float]]:
         """The limits within which each quantity's ECDF must stay."""
-        return RankTest(self.run["datasets"], self.run["ranked_draws"]).band(self.run["threshold"])
+        return rank_test(self.run["datasets"], self.run["ranked_draws"]).band(self.run["threshold"])
 
     def _page(self) -> str:
         from jaxeco.results.report import calibration_page
@@ -97,7 +97,7 @@ def run_calibration(
 
 def judge(names: list[str], ranks: np.ndarray, false_alarm: float) -> pd.DataFrame:
     """`ranks` is [data set, quantity]. The quantities share the false-alarm rate equally, as Bonferroni's rule has it."""
-    test = RankTest(len(ranks), RANKED_DRAWS)
+    test = rank_test(len(ranks), RANKED_DRAWS)
     p_values = np.array([test.p_value(column) for column in ranks.T])
     calibrated = p_values > false_alarm / len(names)
     words = [

@@ -37,4 +37,4 @@ def load(folder: storage.Folder, model: Family | None = None) -> Any:
 
 def _table(path: Path) -> pd.DataFrame:
     with storage.reading(path):
-        return pd.read_csv(path, converters={"name": str, "diagnosis": str}, float_precision="round_trip")
+        return pd.read_csv(path, converters={"name": str, "diagnosis": str})

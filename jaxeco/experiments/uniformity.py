@@ -4,6 +4,8 @@ At each possible rank, the number of ranks up to it is binomial. The statistic i
 probability along the way, and its p-value is the chance that uniform ranks leave the band that it defines.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.special import bdtr, bdtrc, gammaln, ndtri
 
@@ -60,6 +62,9 @@ class RankTest:
             safe, unsafe = (middle, unsafe) if self._chance_outside(middle) <= false_alarm else (safe, middle)
         lower, upper = self._limits(safe)
         return {"lower": [*(lower / self.count).tolist(), 1.0], "upper": [*(upper / self.count).tolist(), 1.0]}
+
+
+rank_test = lru_cache(maxsize=4)(RankTest)
 
 
 def diagnosis(ranks: np.ndarray, draws: int) -> str:

@@ -8,6 +8,8 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
+from jaxeco.terms.numerics import log_rising
+
 LARGEST_COUNT = 1e15
 MOST_TRIES = 500
 
@@ -70,9 +72,6 @@ def draw_failures(
     spread = jnp.minimum(jnp.sqrt(successes * failure) / success, 1 / slope)
 
     def log_mass(count: Array) -> Array:
-        # The difference of two huge log-gammas is rounding error, so far out their ratio is expanded instead.
-        far = count > 1e3 * successes**1.5
-        exact = gammaln(count + successes) - gammaln(count + 1)
-        return count * log_failure + jnp.where(far, (successes - 1) * jnp.log(count + successes / 2), exact)
+        return count * log_failure + log_rising(count + 1, successes - 1)
 
     return draw_log_concave(key, log_mass, mode, spread, low, high)

@@ -1,6 +1,5 @@
 """Design matrices through formulaic, with what was learnt from the data frozen for prediction."""
 
-import copy
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -23,13 +22,17 @@ MOST_COEFFICIENTS = 5_000
 
 @dataclass(frozen=True, eq=False)
 class Columns:
-    """How columns are typed for formulaic. `levels` is None for numbers; `counted` factors have whole-number levels."""
+    """How columns are typed for formulaic. `levels` is None for numbers.
+
+    A `counted` built-in has whole-number levels. It is a factor where the formula has it `bare`, and else a number.
+    """
 
     levels: dict[str, list[str] | None]
     counted: frozenset[str]
+    bare: frozenset[str]
 
     @classmethod
-    def of(cls, grid: Grid, names: Mapping[str, str], in_use: np.ndarray) -> Self:
+    def of(cls, grid: Grid, names: Mapping[str, str], in_use: np.ndarray, bare: frozenset[str]) -> Self:
         levels, counted = {}, set()
         for written, name in names.items():
             values = grid.columns[name]
@@ -41,7 +44,7 @@ class Columns:
                 and all(level.isdecimal() and str(int(level)) == level for level in found)
             ):
                 counted.add(written)
-        return cls(levels, frozenset(counted))
+        return cls(levels, frozenset(counted), bare)
 
     def frame(self, columns: Mapping[str, np.ndarray], rows: int) -> pd.DataFrame:
         typed: dict[str, Any] = {}
@@ -49,17 +52,22 @@ class Columns:
             levels = self.levels[name]
             if name in self.counted:
                 typed[name] = np.asarray(values).astype(float).astype(int)
+                if name in self.bare:
+                    _refuse_unseen(name, [str(value) for value in pd.unique(typed[name]) if str(value) not in (levels or ())], levels)
+                    typed[name] = pd.Categorical(typed[name], categories=[*map(int, levels or ())], ordered=True)
             elif levels is None:
                 typed[name] = np.asarray(values, float)
             else:
                 by_folded = {level.casefold(): level for level in levels} | {level: level for level in levels}
                 found = {value: by_folded.get(value, by_folded.get(value.casefold())) for value in pd.unique(values)}
-                if unknown := [value for value, level in found.items() if level is None]:
-                    raise InputError(
-                        f"{name} has the level {unknown[0]}, which the fit has not seen. {choices(unknown[0], levels)}"
-                    )
+                _refuse_unseen(name, [value for value, level in found.items() if level is None], levels)
                 typed[name] = pd.Categorical(pd.Series(values).map(found), categories=levels)
         return pd.DataFrame(typed, index=pd.RangeIndex(rows))
+
+
+def _refuse_unseen(name: str, unseen: list[str], levels: list[str] | None) -> None:
+    if unseen:
+        raise InputError(f"{name} has the level {unseen[0]}, which the fit has not seen. {choices(unseen[0], levels or ())}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +82,6 @@ class Design:
     parameter: str
     columns: Columns
     factors: dict[str, ModelSpec]
-    fixed: SimpleFormula
     rows: pd.DataFrame
     index: np.ndarray
     in_use: np.ndarray
@@ -86,12 +93,9 @@ class Design:
         in_use = grid.in_use(list(names.values()), parameter)
         if names and not in_use.any():
             raise InputError(f"{grid.survey.name}: there is nothing to estimate {parameter} from. Check the data.")
-        columns = Columns.of(grid, names, in_use)
-        fixed = copy.deepcopy(formula.fixed)
+        columns = Columns.of(grid, names, in_use, frozenset(formula.variables))
         factors = {}
-        for factor in (factor for term in fixed for factor in term.factors if factor.expr in formula.variables):
-            if factor.expr in columns.counted:
-                factor.kind = Factor.Kind.CATEGORICAL
+        for factor in (factor for term in formula.fixed for factor in term.factors if factor.expr in formula.variables):
             if factor.expr not in factors:
                 own = {written: names[written] for written in formula.variables[factor.expr]}
                 factors[factor.expr] = _learn_factor(factor, grid, own, columns, parameter)
@@ -99,7 +103,7 @@ class Design:
         values = {
             written: np.broadcast_to(grid.columns[name], index.shape).ravel()[first] for written, name in names.items()
         }
-        return cls(formula, parameter, columns, factors, fixed, columns.frame(values, len(first)), index, in_use, grid)
+        return cls(formula, parameter, columns, factors, columns.frame(values, len(first)), index, in_use, grid)
 
     def levels(self, factor: str) -> list[str] | None:
         kind, state = self.factors[factor].encoder_state[factor]
@@ -112,7 +116,7 @@ class Design:
         """Whether the formula is of factors alone, with every cell free."""
         if any(self.levels(factor) is None for factor in self.factors):
             return False
-        return any({factor.expr for factor in term.factors} >= set(self.factors) for term in self.fixed)
+        return any({factor.expr for factor in term.factors} >= set(self.factors) for term in self.formula.fixed)
 
     def level_codes(self, frame: pd.DataFrame) -> np.ndarray:
         """For a formula of factors, each row's level of each factor."""
@@ -126,7 +130,7 @@ class Design:
     def matrix(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The design matrix for covariates that `columns.frame` has typed."""
         widths = {factor: len(spec.column_names) for factor, spec in self.factors.items()}
-        width = sum(np.prod([float(widths.get(factor.expr, 1)) for factor in term.factors]) for term in self.fixed)
+        width = sum(np.prod([float(widths.get(factor.expr, 1)) for factor in term.factors]) for term in self.formula.fixed)
         if width > MOST_COEFFICIENTS or width * len(frame) > MOST_MATRIX_CELLS:
             raise InputError(
                 f"The formula for {self.parameter} gives {width:,.0f} coefficients on {len(frame):,} rows, past the limit "
@@ -135,7 +139,7 @@ class Design:
             )
         specs = self.factors.values()
         spec = ModelSpec(
-            formula=self.fixed,
+            formula=self.formula.fixed,
             na_action="ignore",
             transform_state={name: state for spec in specs for name, state in spec.transform_state.items()},
             encoder_state={name: state for spec in specs for name, state in spec.encoder_state.items()},

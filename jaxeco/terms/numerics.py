@@ -5,6 +5,7 @@ from functools import reduce
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 
@@ -55,6 +56,14 @@ def log1mexp(x: Array) -> Array:
         jnp.log(-jnp.expm1(jnp.where(near_zero, x, -1))),
         jnp.log1p(-jnp.exp(jnp.where(near_zero, -1, x))),
     )
+
+
+def log_rising(start: Array, steps: Array) -> Array:
+    """log(Gamma(start + steps) / Gamma(start)). For a large start the two logarithms cancel, so Stirling's series is used."""
+    end = start + steps
+    series = (1 / end - 1 / start) / 12 - (end**-3 - start**-3) / 360
+    stirling = (start - 0.5) * jnp.log1p(steps / start) + steps * (jnp.log(end) - 1) + series
+    return jnp.where(start > 50, stirling, gammaln(end) - gammaln(start))
 
 
 def count_log(count: ArrayLike, probability: Array) -> Array:

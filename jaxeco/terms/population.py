@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import betaln, gammaln
+from jax.scipy.special import gammaln
 
 from jaxeco.errors import InputError
 from jaxeco.terms.blocks import SCALAR, Block
 from jaxeco.terms.counts import LARGEST_COUNT, draw_failures, draw_poisson
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, static
-from jaxeco.terms.numerics import log1mexp
+from jaxeco.terms.numerics import log1mexp, log_rising
 from jaxeco.terms.prior_text import Prior, as_prior
 from jaxeco.terms.priors import Priors, spell
 
@@ -218,7 +218,7 @@ def _numbers(prior: Prior, name: str) -> tuple[str, float, float]:
     return "Poisson" if prior.name == "Poisson" else "NegativeBinomial2", mean, concentration
 
 
-def _log_tails(log_s: Array, a: Array, most: Array) -> tuple[Array, Array, Array]:
+def _log_tails(log_s: Array, a: Array, most: Array, upper_matters: bool) -> tuple[Array, Array, Array]:
     """For U, the failures before `a` successes: log P(U <= most), log P(U > most), and log dP(U <= most) / dlog(s).
 
     The first is the incomplete beta function I_s(a, most + 1). JAX's underflows where a bound bites hard, so this
@@ -227,11 +227,11 @@ def _log_tails(log_s: Array, a: Array, most: Array) -> tuple[Array, Array, Array
     b = jnp.maximum(most, 0) + 1
     log_s = jnp.minimum(log_s, -1e-30)
     log_q = log1mexp(log_s)
-    log_front = a * log_s + b * log_q - betaln(a, b)
+    log_front = a * log_s + b * log_q + log_rising(b, a) - gammaln(a)
     direct = jnp.exp(log_s) < (a + 1) / (a + b + 2)
     x, a, b = jnp.exp(jnp.where(direct, log_s, log_q)), jnp.where(direct, a, b), jnp.where(direct, b, a)
     tolerance = 8 * jnp.finfo(x.dtype).eps
-    matters = direct | (log_front > -50)
+    matters = direct | (log_front > -50) | upper_matters
 
     def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
         m, c, d, fraction, _ = state
@@ -252,10 +252,10 @@ def _log_tails(log_s: Array, a: Array, most: Array) -> tuple[Array, Array, Array
 
 
 def _within_and_slope(has_floor: bool, log_s: Array, a: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    below_high, above_high, rise_high = _log_tails(log_s, a, high)
+    below_high, above_high, rise_high = _log_tails(log_s, a, high, has_floor)
     if not has_floor:
         return below_high, jnp.exp(rise_high - below_high)
-    below_low, above_low, rise_low = _log_tails(log_s, a, low - 1)
+    below_low, above_low, rise_low = _log_tails(log_s, a, low - 1, has_floor)
     from_below = below_high + log1mexp(below_low - below_high)
     within = jnp.where(below_low < -0.693, from_below, above_low + log1mexp(above_high - above_low))
     return within, jnp.exp(rise_high - within) - jnp.exp(rise_low - within)

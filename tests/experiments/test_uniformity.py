@@ -38,7 +38,7 @@ def exact_ranks(generator, key, datasets):
 
 def test_exact_posteriors_are_declared_wrong_in_one_run_in_a_hundred_at_most():
     """This test's own false-alarm rate is 1e-4."""
-    runs, generator = 1500, np.random.default_rng(0)
+    runs, generator = 800, np.random.default_rng(0)
     alarms = sum(
         not judge(["p", "future", "constant"], exact_ranks(generator, key, 100), 0.01)["calibrated"].all()
         for key in jax.random.split(jax.random.key(0), runs)

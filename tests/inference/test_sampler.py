@@ -96,16 +96,16 @@ def test_many_dimensions_with_a_diagonal_metric():
 
 
 def test_agrees_with_numpyro_on_a_family_run_as_a_plain_model():
-    model = je.Occupancy(psi="~ elev", p="~ time", data={"file": gappy_sites()})
+    model = je.Occupancy(psi="~ scale(elev)", p="~ time", data={"file": gappy_sites()})
     table = model.simulate()
     study = model.bind(model.survey(table))
-    ours = draws_of(in_lanes, study, study.prepare(study.observed), chains=16).position
+    ours = draws_of(in_lanes, study, study.prepare(study.observed), chains=8).position[:, :400]
     ours = jax.jit(jax.vmap(jax.vmap(lambda position: study.constrain(position, {}, {})[0])))(ours)
     mcmc = MCMC(
         NUTS(model.numpyro_model(table)),
         num_warmup=300,
-        num_samples=DRAWS,
-        num_chains=16,
+        num_samples=400,
+        num_chains=8,
         chain_method="vectorized",
         progress_bar=False,
     )

@@ -58,7 +58,7 @@ def test_priors_are_never_evaluated(text):
 def test_a_numpyro_distribution_is_stored_as_text_without_change(built):
     original, value = built(), np.array([0.2, 0.5, 0.7])
     again = as_prior(str(as_prior(original, "x")), "x").build()
-    assert again.log_prob(value).sum() == pytest.approx(original.log_prob(value).sum(), rel=1e-5)
+    assert float(again.log_prob(value).sum()) == pytest.approx(float(original.log_prob(value).sum()), rel=1e-5)
 
 
 @pytest.mark.parametrize(
