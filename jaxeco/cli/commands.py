@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from jaxeco import __version__
-from jaxeco.cli import experiments, fitting
+from jaxeco.cli import experiments, fitting, results
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -29,7 +29,11 @@ def _about(
 
 
 for command in (
+    results.inspect,
     fitting.fit,
+    results.predict,
+    results.compare,
+    results.sensitivity,
     experiments.simulate,
     experiments.calibrate,
     experiments.coverage,

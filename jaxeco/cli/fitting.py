@@ -1,8 +1,12 @@
 """The command that fits a model."""
 
 from pathlib import Path
+from typing import Annotated
+
+from typer import Option
 
 from jaxeco.cli import options
+from jaxeco.errors import InputError
 
 
 def fit(
@@ -16,11 +20,14 @@ def fit(
     device: options.Device = "auto",
     precision: options.Precision = "double",
     report: options.Report = True,
+    checks: Annotated[bool, Option("--checks", help="Add predictive checks to the report. They take seconds.")] = False,
     overwrite: options.Overwrite = False,
     strict: options.Strict = False,
     quiet: options.Quiet = False,
 ) -> None:
     """Fit a model to its data."""
+    if checks and not report:
+        raise InputError("--checks go into the report, which --no-report turns off. Give one or the other.")
     from jaxeco.results.fitting import Fitting
     from jaxeco.results.storage import claim
 
@@ -28,7 +35,7 @@ def fit(
         fitting = Fitting.of(model, data, chains, draws, warmup, seed, device, precision)
     folder = claim(out or Path(f"{model.stem}-fit"), fitting.fingerprint, overwrite, numbered=out is None)
     result = fitting.run(quiet)
-    result.save(folder, overwrite=overwrite, report=report)
+    result.save(folder, overwrite=overwrite, report=report, checks=checks)
     if not quiet:
         print(f"\n{result!r}\nSaved in {folder}")
     options.conclude(result.warnings, strict)

@@ -1,0 +1,131 @@
+"""The commands that look at a file, or ask something of fits."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from jaxeco.cli import options
+from jaxeco.errors import InputError
+
+OutFile = Annotated[Path | None, Option(help="A CSV file for the table.", metavar="FILE.csv", show_default=False)]
+
+
+def inspect(file: Annotated[str, Argument(help="A data file.", metavar="FILE", show_default=False)]) -> None:
+    """Say what a data file holds, and print a model file to start from."""
+    from jaxeco.data.inspection import inspect_file
+
+    _print(inspect_file(file))
+
+
+def predict(
+    fit: Annotated[Path, Argument(help="The folder of a fit.", metavar="FIT_DIR", show_default=False)],
+    new: Annotated[
+        str | None,
+        Argument(help="New covariates. Without them, the fit's own.", metavar="[NEW.csv]", show_default=False),
+    ] = None,
+    quantity: Annotated[
+        str | None, Option(help="One quantity, such as psi. By default, all that the file has the covariates for.")
+    ] = None,
+    seed: options.Seed = 0,
+    out: OutFile = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Predict at new covariates, as CSV on standard output or in --out."""
+    from jaxeco.data.output import csv_text
+    from jaxeco.results.fit import as_fit
+
+    result = as_fit(fit)
+    table = result.predict(quantity, new, seed=seed)
+    if out is None:
+        _print(csv_text(table))
+    else:
+        _write(table, out, overwrite)
+    options.conclude(result.warnings, strict=False)
+
+
+def compare(
+    fits: Annotated[list[Path], Argument(help="Folders of fits of the same data.", metavar="FIT_DIR...")],
+    out: OutFile = None,
+    overwrite: options.Overwrite = False,
+    strict: options.Strict = False,
+) -> None:
+    """Rank fits of the same data by PSIS-LOO."""
+    from jaxeco.results.comparison import comparison
+    from jaxeco.results.summary import as_text
+
+    table, cautions = comparison(fits)
+    if out is not None:
+        _write(table.reset_index(), out, overwrite)
+    print(as_text(table.round({"elpd": 2, "se": 2, "p_loo": 2, "elpd_diff": 2, "se_diff": 2, "max_pareto_k": 2})))
+    print("\nThe best is first. A difference of less than about 4, or than twice se_diff, tells no model from another.")
+    options.conclude(cautions, strict)
+
+
+def sensitivity(
+    model: options.ModelFile,
+    others: Annotated[
+        list[Path] | None, Argument(help="Other models to fit to the same data.", metavar="[OTHER.toml]...")
+    ] = None,
+    prior: Annotated[
+        list[str] | None, Option(help='Another prior, as "N = Flat". Repeat it for more fits; join with ; in one fit.')
+    ] = None,
+    data: options.Data = None,
+    chains: options.Chains = 4,
+    draws: options.Draws = 1000,
+    warmup: options.Warmup = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    device: options.Device = "auto",
+    precision: options.Precision = "double",
+    report: options.Report = True,
+    overwrite: options.Overwrite = False,
+    strict: options.Strict = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Set the posteriors under several priors side by side. By default it tries narrower and wider ones."""
+    from jaxeco.results.sensitivity import Trials
+    from jaxeco.results.storage import claim
+
+    for other in (other for other in others or [] if other.suffix.casefold() != ".toml"):
+        raise InputError(f"{other} is not a model file, whose name ends in .toml. Give data with --data.")
+    alternatives = [*(others or []), *map(_priors, prior or [])]
+    with options.naming(model):
+        trials = Trials.of(model, data, alternatives or None, chains, draws, warmup, seed, device, precision)
+    folder = claim(out or Path(f"{model.stem}-sensitivity"), trials.fingerprint, overwrite, numbered=out is None)
+    result = trials.run(quiet)
+    result.save(folder, overwrite=overwrite, report=report)
+    if not quiet:
+        print(f"\n{result!r}\nSaved in {folder}")
+    options.conclude(result.warnings, strict)
+
+
+def _priors(text: str) -> dict[str, str]:
+    import re
+
+    # A name may hold = within its brackets, and a prior within its parentheses.
+    found = [
+        re.fullmatch(r"\s*([^\[(=~]+?(?:\[.*\])?)\s*[=~]\s*(\S.*?)\s*", part)
+        for part in text.split(";")
+        if part.strip()
+    ]
+    if not found or not all(found):
+        raise InputError(f'--prior {text!r} cannot be read. Write a name and its prior, as --prior "p = Beta(2, 2)".')
+    return {each[1]: each[2].strip("\"'") for each in found if each}
+
+
+def _write(table: Any, path: Path, overwrite: bool) -> None:
+    from jaxeco.data.output import csv_text, write_csv
+
+    if path.is_file() and not overwrite and path.read_bytes() != csv_text(table).encode():
+        raise InputError(f"{path} exists and holds something else. Choose a new file, or replace it with --overwrite.")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is not an ordinary file. Give --out the name of a CSV file.")
+    write_csv(table, path)
+
+
+def _print(text: str) -> None:
+    """As UTF-8 whatever the console's encoding, since this output is meant to be saved."""
+    sys.stdout.flush()
+    sys.stdout.buffer.write(text.encode())

@@ -1,0 +1,182 @@
+"""PSIS-LOO (Vehtari, Gelman and Gabry 2017) on the marginal likelihood of each site or animal, smoothed by ArviZ."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, softmax
+
+from jaxeco.errors import Caution, InputError, listing
+from jaxeco.results import storage
+from jaxeco.results.cautions import announce
+from jaxeco.results.fit import Fit, as_fit
+from jaxeco.results.units import MOST_VALUES, pointwise_chunks
+
+FEWEST_DRAWS, ENOUGH_DRAWS = 100, 1000
+STACKING_STEPS = 2000
+
+
+class Loo(NamedTuple):
+    """Arrays with an entry for each entry of `Study.pointwise`."""
+
+    elpd: np.ndarray
+    fitted: np.ndarray
+    pareto_k: np.ndarray
+    weights: np.ndarray
+    draws: int
+
+
+def compare(*fits: Any) -> pd.DataFrame:
+    """Rank fits of one data set by how well they predict a site or animal that was left out.
+
+    Give fits or their folders, a list of them, or a dict that names them. The best comes first. A large Pareto k is
+    raised as an `InferenceWarning`.
+    """
+    table, cautions = comparison(fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | Sequence) else fits)
+    announce(cautions)
+    return table
+
+
+def comparison(given: Any) -> tuple[pd.DataFrame, list[Caution]]:
+    fits = {name: as_fit(each) for name, each in _named(given).items()}
+    _refuse_unlike(fits)
+    results = {name: leave_one_out(fit) for name, fit in fits.items()}
+    weights = next(iter(results.values())).weights
+    order = sorted(results, key=lambda name: -(weights @ results[name].elpd))
+    best, rows, cautions = results[order[0]], [], []
+    shares = _stacking(np.array([results[name].elpd[weights > 0] for name in order]), weights[weights > 0])
+    for name, share in zip(order, shares, strict=True):
+        loo = results[name]
+        limit = min(1 - 1 / math.log10(loo.draws), 0.7)
+        high = int(weights @ (loo.pareto_k > limit))
+        rows.append(
+            {
+                "elpd": weights @ loo.elpd,
+                "se": _standard_error(loo.elpd, weights),
+                "p_loo": weights @ (loo.fitted - loo.elpd),
+                "elpd_diff": weights @ (loo.elpd - best.elpd),
+                "se_diff": _standard_error(loo.elpd - best.elpd, weights),
+                "weight": share,
+                "max_pareto_k": loo.pareto_k[weights > 0].max(),
+                "high_pareto_k": high,
+            }
+        )
+        if high:
+            message = (
+                f"{name}: Pareto k is above {limit:.2g} for {high:,} of {weights.sum():,.0f} units, so its elpd is "
+                "unreliable, and likely too high. Single units sway this fit, as when each has a random effect of its "
+                "own. Look for outliers, or simplify the model."
+            )
+            cautions.append(Caution("pareto_k", message))
+        for code in (each.code for each in fits[name].warnings if each.code in ("not_converged", "divergences")):
+            cautions.append(
+                Caution(code, f"{name}: its fit has this warning, which its elpd inherits. Mend that first.")
+            )
+    return pd.DataFrame(rows, pd.Index(order, name="name")), cautions
+
+
+def _named(given: Any) -> dict[str, Any]:
+    if isinstance(given, Mapping):
+        named = {str(name): each for name, each in given.items()}
+    else:
+        given = [given] if isinstance(given, str) else list(given)
+        paths = [os.fspath(each) if isinstance(each, str | os.PathLike) else None for each in given]
+        short = [Path(path).resolve().name if path else f"fit {at + 1}" for at, path in enumerate(paths)]
+        names = (
+            short if len(set(short)) == len(short) else [path or name for path, name in zip(paths, short, strict=True)]
+        )
+        if len(named := dict(zip(names, given, strict=True))) < len(given):
+            raise InputError(f"{max(names, key=names.count)} is given twice. Name each fit once.")
+    if not named:
+        raise InputError("There are no fits to compare. Give two or more, of the same data.")
+    return named
+
+
+def _refuse_unlike(fits: Mapping[str, Fit]) -> None:
+    """Covariates may differ from file to file. The response, and what is predicted of it, may not."""
+
+    def response(fit: Fit) -> str:
+        return storage.fingerprint({name: values.astype(float) for name, values in fit._survey.arrays().items()})
+
+    def units(fit: Fit) -> tuple[Any, ...]:
+        weights = next(pointwise_chunks(fit, None))[1]
+        if not weights.any():
+            raise InputError(f"{fit._survey.name} has no site or animal that could be left out. Check the data.")
+        return fit.model.layout, getattr(fit._study, "pointwise_of", None), storage.fingerprint(weights)
+
+    (first, one), *others = fits.items()
+    for name, fit in fits.items():
+        if len(fit._picks(None)) < FEWEST_DRAWS:
+            raise InputError(f"{name} has too few draws for PSIS-LOO. Fit it again with {FEWEST_DRAWS} or more.")
+    for name, other in others:
+        if response(one) != response(other):
+            raise InputError(
+                f"{first} and {name} are fits of different data ({one.run['data']}; {other.run['data']}). Models can "
+                "be compared only on the same observations, in the same order. Fit both to one file."
+            )
+    reference = units(one)
+    for name, other in others:
+        mine, theirs = one._study.observed, other._study.observed
+        shared = [key for key in mine if key in theirs and type(one.model) is type(other.model)]
+        if reference != units(other) or not all(np.array_equal(mine[key], theirs[key]) for key in shared):
+            models = listing(dict.fromkeys(fit.run["model"]["family"] for fit in (one, other)))
+            raise InputError(
+                f"{first} and {name} ({models}) score different units, or different parts of the data, so their "
+                "likelihoods are not on one scale. Compare models that condition on the same things, and that keep "
+                "and group the observations in the same way."
+            )
+
+
+def leave_one_out(fit: Fit) -> Loo:
+    """Units whose likelihood is the same at every draw are smoothed once, and the rest a bounded number at a time."""
+    total = len(fit._picks(None))
+    weights = next(pointwise_chunks(fit, None))[1]
+    most = min(total, max(MOST_VALUES // len(weights), ENOUGH_DRAWS))
+    signature, generator = np.zeros(len(weights)), np.random.default_rng(0)
+    for chunk, _ in pointwise_chunks(fit, most):
+        signature += (chunk * generator.uniform(1, 2, (len(chunk), 1))).sum(0)
+    _, first, same = np.unique(signature, return_index=True, return_inverse=True)
+    efficiency = float(np.clip(np.nan_to_num(fit._summary["ess_bulk"].median() / most, nan=1), 0.05, 1))
+    results, step = [], MOST_VALUES // 2 // most
+    for start in range(0, len(first), step):
+        units, done = first[start : start + step], 0
+        values = np.empty((len(units), most))
+        for chunk, _ in pointwise_chunks(fit, most):
+            values[:, done : done + len(chunk)], done = chunk[:, units].T, done + len(chunk)
+        results += [_smoothed(row, efficiency) for row in values]
+    elpd, fitted, pareto_k = np.array(results)[same].T
+    return Loo(elpd, fitted, pareto_k, weights, most)
+
+
+def _smoothed(values: np.ndarray, efficiency: float) -> tuple[float, float, float]:
+    from arviz_stats.base import array_stats
+
+    if not np.isfinite(values).all():
+        raise InputError(
+            "A unit has no probability at some draw of a fit, so PSIS-LOO cannot be used. Look for outliers."
+        )
+    fitted = float(logsumexp(values)) - math.log(len(values))
+    if np.ptp(values) < 1e-12:
+        return fitted, fitted, 0.0
+    with np.errstate(all="ignore"):
+        try:
+            log_weights, pareto_k = array_stats.psislw(values - values.min(), r_eff=efficiency)
+        except ValueError:  # The largest ratios are all equal, so they have no tail to smooth.
+            log_weights, pareto_k = -values - logsumexp(-values), np.array(0.0)
+    return float(logsumexp(log_weights + values)), fitted, float(np.nan_to_num(pareto_k, nan=np.inf, posinf=np.inf))
+
+
+def _standard_error(values: np.ndarray, weights: np.ndarray) -> float:
+    return math.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2)
+
+
+def _stacking(elpd: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The mixture of the models that predicts best (Yao and others 2018), by EM. ArviZ's takes no frequencies."""
+    densities, shares = softmax(elpd, axis=0), np.full(len(elpd), 1 / len(elpd))
+    for _ in range(STACKING_STEPS):
+        shares = shares * (densities @ (weights / (shares @ densities))) / weights.sum()
+    return shares.round(4)

@@ -1,0 +1,183 @@
+"""A fit's quantities at new covariates, summarised a bounded number of rows at a time.
+
+A family may add quantities of its own, which come before any predictor of the same name:
+
+    predictions(study, survey, draws, new: Table, seed) -> {name: (frame of labels, values [draw, row])}
+
+It leaves out what the table lacks the covariates for. A long table reaches it in pieces, so it labels rows by
+`new.lines`, as `read_rows` does.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.data.files import read_table
+from jaxeco.data.source import Source
+from jaxeco.data.survey import Survey
+from jaxeco.data.table import Table
+from jaxeco.errors import InputError, choices, listing, whole_number
+from jaxeco.inference import runtime
+from jaxeco.results.summary import LEVEL, VALUES_AT_A_TIME, shortest_interval
+from jaxeco.terms.grid import match_name
+from jaxeco.terms.new_rows import Rows, evaluate, lacking, own_rows, read_rows
+from jaxeco.terms.predictor import Predictor
+
+if TYPE_CHECKING:
+    from jaxeco.results.fit import Fit
+
+COLUMNS = ("mean", "sd", "q2.5", "q50", "q97.5", "hdi_low", "hdi_high")
+LEAST_PIECE = 200
+
+
+def predict(fit: "Fit", quantity: str | None, new: Any, seed: int) -> pd.DataFrame:
+    if not isinstance(quantity, str | None):
+        raise InputError('Name the quantity first, and then give the table, as in predict("psi", new_sites).')
+    seed = whole_number(seed, "seed", 0, 2**63 - 1)
+    table = None if new is None else new_table(new, fit.model.data)
+    draws, plain = fit._flat_draws, plain_predictors(fit)
+    found, offered = _from_family(fit, quantity, table, seed)
+    names = list(dict.fromkeys([*plain, *offered]))
+    if quantity is not None:
+        if (name := match_name(quantity, names)) is None:
+            needs = _needs(fit, table)
+            raise InputError(f"This fit cannot predict {quantity!r}. {choices(quantity, names)}{needs}")
+        names = [name]
+    elif table is not None:
+        names = [name for name in names if name in found or not lacking(plain[name], table)]
+        # Constants alone would hide that the table was of no use, as when a column is misspelt.
+        is_idle = all(name in plain and not plain[name].design.formula.all_columns for name in names)
+        if not names or (is_idle and _needs(fit, table)):
+            raise InputError(
+                f"{table.name} has the covariates of no quantity that varies.{_needs(fit, table)} "
+                f"The table has: {listing(table.columns, 24)}."
+            )
+    for name in (name for name in names if name not in found):
+        rows = own_rows(plain[name]) if table is None else read_rows([plain[name]], table)
+        try:
+            found[name] = _beside(rows.labels, summarise_rows(plain[name], rows, draws, seed))
+        except InputError as error:
+            raise InputError(f"{fit._survey.name if table is None else table.name}: {error}") from None
+    if quantity is not None:
+        return found[names[0]]
+    if not names:
+        raise InputError("This model has no formula to predict from. Its estimates are in the summary.")
+    # Whole-number labels stay whole beside the gaps that another quantity leaves.
+    whole = {name: dict.fromkeys(found[name].select_dtypes("integer"), "Int64") for name in names}
+    stacked = pd.concat([found[name].astype(whole[name]).assign(quantity=name) for name in names], ignore_index=True)
+    return stacked[["quantity", *(name for name in stacked if name not in ("quantity", *COLUMNS)), *COLUMNS]]
+
+
+def new_table(new: Any, settings: Mapping[str, Any]) -> Table:
+    """Codes for missing values, the order of dates and the names of columns carry over from the fit's [data]."""
+    given = dict(new) if isinstance(new, Mapping) and "file" in new else {"file": new}
+    if isinstance(columns := given["file"], Mapping) and not any(map(np.ndim, columns.values())):
+        given["file"] = pd.DataFrame([columns])
+    inherited = {key: settings.get(key) for key in ("missing", "dates", "columns")}
+    source = Source.from_settings(inherited | {key: value for key, value in given.items() if key != "file"})
+    table = read_table(given["file"], source)
+    if not len(table):
+        raise InputError(f"{table.name} has no rows. Give a row for each prediction.")
+    roles = {role: name for role, name in source.columns.items() if isinstance(name, str) and table.named(name)}
+    return replace(table, roles=roles)
+
+
+def plain_predictors(fit: "Fit") -> dict[str, Predictor]:
+    """The predictors whose parameters the fit holds as they are, unlike those with a set for every species."""
+    stored = fit._flat_draws
+    return {
+        name: predictor
+        for name, predictor in fit._study.predictors.items()
+        if predictor.blocks
+        and len(predictor.blocks[2:]) == len(predictor.design.formula.groups)
+        and all(block.name in stored for block in predictor.blocks)
+        and (predictor.cells is not None or stored[predictor.blocks[0].name].ndim == 2)
+    }
+
+
+def summarise_rows(predictor: Predictor, rows: Rows, draws: Mapping[str, np.ndarray], seed: int = 0) -> pd.DataFrame:
+    """Entries with the same covariates are worked out once."""
+    same = np.zeros(len(rows.places), np.int64)
+    for values in rows.columns.values():
+        codes, distinct = pd.factorize(values)
+        same = pd.factorize(same * (len(distinct) + 1) + codes + 1)[0]
+    first = np.unique(same, return_index=True)[1]
+    pieces = _pieces(len(first), draws)
+    parts = [intervals(evaluate(predictor, rows.take(first[piece]), draws, seed)) for piece in pieces]
+    return pd.concat(parts).iloc[same].reset_index(drop=True)
+
+
+def intervals(values: np.ndarray, whole: bool = False) -> pd.DataFrame:
+    """The summary's columns for values [draw, row], without its diagnostics."""
+    ordered = np.array(values.T, float, order="C")
+    ordered.sort(axis=1)
+    rows, count = np.arange(len(ordered)), ordered.shape[1]
+    shares = np.array([0.025, 0.5, 0.975])
+    places = np.ceil(shares * count - 1e-9) - 1 if whole else shares * (count - 1)
+    inside = math.ceil(LEVEL * count - 1e-9)
+    with np.errstate(all="ignore"):
+        below, above = ordered[:, np.floor(places).astype(int)], ordered[:, np.ceil(places).astype(int)]
+        quantiles = below + (above - below) * (places % 1)
+        start = (ordered[:, inside - 1 :] - ordered[:, : count - inside + 1]).argmin(1)
+        ends = ordered[rows, np.array([start, start + inside - 1])]
+        if whole:
+            ends = np.array([shortest_interval(row, whole)[:2] for row in ordered]).reshape(-1, 2).T
+        columns = ordered.mean(1), ordered.std(1, ddof=1), *quantiles.T, *ends
+    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+
+
+def _pieces(rows: int, draws: Mapping[str, np.ndarray], share: int = 1) -> Iterator[slice]:
+    step = max(VALUES_AT_A_TIME // len(next(iter(draws.values()))) // share, LEAST_PIECE // share, 1)
+    return (slice(start, start + step) for start in range(0, rows, step))
+
+
+def _beside(labels: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
+    clashes = {name: f"{name}_covariate" for name in labels if name in ("quantity", *COLUMNS)}
+    return pd.concat([labels.rename(columns=clashes).reset_index(drop=True), summary], axis=1)
+
+
+def _from_family(
+    fit: "Fit", quantity: str | None, table: Table | None, seed: int
+) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """The summaries of the family's own quantities that were asked for, and the names of all that it offers."""
+    hook = getattr(fit.model, "predictions", None)
+    if hook is None:
+        return {}, []
+    table = read_table(own_table(fit._survey), Source()) if table is None else table
+    draws, offered = fit._flat_draws, {}
+    parts: dict[str, list[pd.DataFrame]] = {}
+    # A row may give an entry for every species or season, so the survey's other axes say how long a piece may be.
+    others = [len(labels) for labels in list(fit._survey.coords.values())[1:]]
+    for piece in _pieces(len(table), draws, share=max(max(others, default=1) // 10, 1)):
+        with runtime.computing():
+            offered = hook(fit._study, fit._survey, draws, table.take(np.arange(len(table))[piece]), seed)
+        for name in offered if quantity is None else filter(None, [match_name(quantity, offered)]):
+            labels, values = offered[name][0], np.asarray(offered[name][1])
+            is_whole = values.dtype.kind in "iub" or fit.run["whole_numbers"].get(name, False)
+            parts.setdefault(name, []).append(_beside(labels, intervals(values, is_whole and not (values % 1).any())))
+        if not parts:
+            break
+    return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}, list(offered)
+
+
+def own_table(survey: Survey) -> pd.DataFrame:
+    """The survey's units with their covariates, as a user would write them in a wide table."""
+    units = next(iter(survey.coords))
+    columns: dict[str, Any] = {units: survey.coords[units]}
+    for name, variable in survey.covariates.items():
+        others = [str(axis) for axis in variable.dims if axis != units]
+        values = variable.set_dims({units: survey.size(units)} | dict(variable.sizes)).transpose(units, *others).values
+        for cell in np.ndindex(values.shape[1:]):
+            labels = [survey.coords[axis][at] for axis, at in zip(others, cell, strict=True)]
+            ending = [label if label.isdecimal() else str(at + 1) for label, at in zip(labels, cell, strict=True)]
+            columns[".".join([name, *ending])] = values[(slice(None), *cell)]
+    return pd.DataFrame(columns)
+
+
+def _needs(fit: "Fit", table: Table | None) -> str:
+    absent = {name: lacking(each, table) for name, each in fit._study.predictors.items()} if table else {}
+    return "".join(f" For {name}, add {listing(columns)}." for name, columns in absent.items() if columns)

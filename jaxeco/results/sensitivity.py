@@ -1,0 +1,236 @@
+"""One model under several priors, side by side."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.data.output import write_csv
+from jaxeco.errors import Caution, InputError, listing
+from jaxeco.families.family import Family
+from jaxeco.families.model_file import as_model
+from jaxeco.results import storage, wording
+from jaxeco.results.alternatives import automatic, named, with_priors
+from jaxeco.results.cautions import announce
+from jaxeco.results.charts import Chart, Points, colour
+from jaxeco.results.fit import Fit
+from jaxeco.results.fitting import Fitting
+from jaxeco.results.page import Section, add_report, model_section, render
+from jaxeco.results.summary import as_text
+
+BASE = "as given"
+MOST_FITS = 20
+MEDIAN_MOVES, END_MOVES = 0.5, 1.0
+"""In posterior standard deviations. At an ESS of 400, Monte Carlo error in either is a fifth of that or less."""
+SHOWN = ["mean", "sd", "q2.5", "q50", "q97.5", "hdi_low", "hdi_high", "mode", "ess_bulk", "r_hat"]
+
+
+def sensitivity(
+    model: Any,
+    data: Any = None,
+    priors: Any = None,
+    *,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int | None = None,
+    seed: int = 0,
+    device: str = "auto",
+    precision: str = "double",
+    quiet: bool = False,
+) -> "Sensitivity":
+    """Fit a model as it is given, and again under other priors.
+
+    `priors` is a list of alternatives, or a dict that names them. Each is a dict of the priors to change, or a whole
+    model. `{"N": [one, another]}` tries several priors on one parameter. Without `priors`, every prior is made
+    narrower and then wider, and the prior on a population size is loosened.
+    """
+    result = Trials.of(model, data, priors, chains, draws, warmup, seed, device, precision).run(quiet)
+    announce(result.warnings)
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Fits whose input has all passed its checks before the first is sampled."""
+
+    fittings: dict[str, Fitting]
+
+    @classmethod
+    def of(cls, model: Any, data: Any, priors: Any, *options: Any) -> "Trials":
+        base = Fitting.of(model, data, *options)
+        alternatives = automatic(base.study) if priors is None else named(priors)
+        if not 0 < len(alternatives) < MOST_FITS or BASE in alternatives:
+            raise InputError(
+                f"Give from 1 to {MOST_FITS - 1} other priors to try, and call none of them {BASE!r}. "
+                'An example: priors=[{"p": "Beta(2, 2)"}], or --prior "p = Beta(2, 2)".'
+            )
+        fittings = {BASE: base}
+        for name, given in alternatives.items():
+            try:
+                other: Family = with_priors(base.model, given) if isinstance(given, Mapping) else as_model(given)
+                if other.layout != base.model.layout:
+                    raise InputError(f"the {other.name} family does not model these data as {base.model.name} does.")
+                is_alike = type(other) is type(base.model)
+                own = base.survey if is_alike else other.replace(data=base.model.data).survey(data)
+                fittings[name] = Fitting.of(other, own, *options)
+            except InputError as error:
+                raise InputError(f"Under {name}: {error}") from None
+        return cls(fittings)
+
+    @property
+    def fingerprint(self) -> str:
+        return storage.fingerprint("sensitivity", [[name, each.fingerprint] for name, each in self.fittings.items()])
+
+    def run(self, quiet: bool) -> "Sensitivity":
+        fits = {}
+        for number, (name, fitting) in enumerate(self.fittings.items(), 1):
+            if not quiet:
+                print(f"Fit {number} of {len(self.fittings)}: {name}", flush=True)
+            fits[name] = fitting.run(quiet=True)
+        return Sensitivity(fits, self.fingerprint)
+
+
+class Sensitivity:
+    """`fits` holds each fit by the name of its priors, and `table` a row for each quantity under each."""
+
+    def __init__(self, fits: dict[str, Fit], fingerprint: str) -> None:
+        self.fits, self._fingerprint = fits, fingerprint
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """`shift` and `end_shift` say how far the median, and the further end of the interval, have moved."""
+        base, parts = self.fits[BASE], []
+        order = [row for name, each in wording.in_order(base._quantities).items() for row in each.rows(name)]
+        for name, fit in self.fits.items():
+            own = fit._summary[SHOWN]
+            given = base._summary.reindex(own.index)
+            # From the interval, since a heavy tail leaves the sd unstable. A count moves by whole steps.
+            spread = np.minimum(*((each["q97.5"] - each["q2.5"]) / 3.92 for each in (own, given)))
+            spread = spread.where(own["mode"].isna(), spread.clip(lower=2))
+            moves = (own - given)[["q2.5", "q50", "q97.5"]].div(spread, axis=0)
+            ends = moves[["q2.5", "q97.5"]].abs().max(axis=1)
+            is_sensitive = (moves["q50"].abs() > MEDIAN_MOVES) | (ends > END_MOVES)
+            parts.append(own.assign(priors=name, shift=moves["q50"], end_shift=ends, sensitive=is_sensitive))
+        table = pd.concat(parts).reset_index()
+        rank = {row: at for at, row in enumerate(dict.fromkeys([*order, *table["name"]]))}
+        table = table.sort_values("name", key=lambda names: names.map(rank), kind="stable", ignore_index=True)
+        return table[["name", "priors", *SHOWN, "shift", "end_shift", "sensitive"]]
+
+    @property
+    def _sensitive(self) -> list[str]:
+        return list(self.table.loc[self.table["sensitive"], "name"].unique())
+
+    @property
+    def warnings(self) -> list[Caution]:
+        message = (
+            f"The posterior of {listing(self._sensitive, 6)} depends on the priors, so the data alone do not "
+            "settle it. Choose priors that you can defend, and report the alternatives beside them."
+        )
+        own = [Caution(code, f"{name}: {text}") for name, fit in self.fits.items() for code, text in fit.warnings]
+        return [Caution("prior_sensitive", message)] * bool(self._sensitive) + own
+
+    def save(self, folder: storage.Folder, *, overwrite: bool = False, report: bool = True) -> Path:
+        """Write sensitivity.csv, run.json and report.html. Each of `fits` can be saved by itself."""
+        folder, first = storage.claim(folder, self._fingerprint, overwrite), self.fits[BASE].run
+        run = {
+            key: first[key]
+            for key in ("format_version", "model", "data", "chains", "draws", "seed", "device", "versions")
+        }
+        run |= {
+            "kind": "sensitivity",
+            "fingerprint": self._fingerprint,
+            "alternatives": {name: fit.run["model"] for name, fit in self.fits.items() if name != BASE},
+            "warnings": [caution._asdict() for caution in self.warnings],
+            "cpu_seconds": {
+                part: sum(fit.run["cpu_seconds"][part] for fit in self.fits.values()) for part in first["cpu_seconds"]
+            },
+        }
+        with storage.staged(folder) as scratch:
+            write_csv(self.table, scratch / "sensitivity.csv")
+            storage.write_json(run, scratch / storage.RUN_FILE)
+        if report:
+            add_report(folder, lambda: self._page(whole=True))
+        return folder
+
+    def charts(self) -> Iterator[Chart]:
+        """The quantities that move come first."""
+        groups, labels = self.table.groupby("name", sort=False), list(self.fits)
+        for name in dict.fromkeys([*self._sensitive, *self.table["name"]]):
+            marks = [
+                Points(x=[row["q50"]], y=[at], low=[row["q2.5"]], high=[row["q97.5"]], colour=colour(at))
+                for row in groups.get_group(name).to_dict("records")
+                for at in [labels.index(row["priors"])]
+            ]
+            caption = "Medians with 95% intervals." + " It depends on the priors." * (name in self._sensitive)
+            yield Chart(wording.spoken(name), marks, name, caption=caption, rows=labels)
+
+    def _changes(self) -> pd.DataFrame:
+        """The settings and priors in which the fits differ."""
+        models = {name: fit.run["model"] for name, fit in self.fits.items()}
+        flat = {
+            name: {key: str(value) for key, value in own.items() if not isinstance(value, Mapping)}
+            | own.get("priors", {})
+            for name, own in ((name, _formulas_apart(model)) for name, model in models.items())
+        }
+        table = pd.DataFrame(flat).fillna("")
+        return table[table.nunique(axis=1) > 1].rename_axis("name")
+
+    def __repr__(self) -> str:
+        shown = self.table.set_index("name")[["priors", "q2.5", "q50", "q97.5", "shift", "sensitive"]]
+        changes = self._changes().head(30).to_string(index_names=False)
+        return f"{changes}\n\n{as_text(shown)}"
+
+    def _repr_html_(self) -> str:
+        return self._page(whole=False)
+
+    def _answer(self) -> list[str]:
+        if not self._sensitive:
+            return [f"No posterior moves much among these {len(self.fits)} fits. Priors further afield might move one."]
+        answer = []
+        for name in self._sensitive[:4]:
+            rows = self.table[self.table["name"] == name]
+            spans = (_span(rows[column]) for column in ("q50", "q2.5", "q97.5"))
+            words = "its median is {}, and its 95% interval starts at {} and ends at {}".format(*spans)
+            answer.append(f"{wording.spoken(name)} depends on the priors: {words}.")
+        return answer
+
+    def _page(self, whole: bool) -> str:
+        run = self.fits[BASE].run
+        results = Section("Summary").tabulate(
+            self.table.drop(columns=["hdi_low", "hdi_high", "mode", "end_shift"]).round({"ess_bulk": 0, "shift": 2}),
+            rest="sensitivity.csv has them all.",
+            most=200 if whole else 30,
+        )
+        methods = (
+            f"We fitted the {wording.family_title(run['model'])} to {run['data']}, {len(self.fits)} times with "
+            f"{wording.software(run)}, changing what is listed above. We call a quantity sensitive where its "
+            f"median moved by more than {MEDIAN_MOVES:g} posterior standard deviations (shift), or an end of its 95% "
+            f"interval by more than {END_MOVES:g}. The standard deviation is the narrower interval's width over 3.92."
+        )
+        sections = [
+            Section("Posteriors").draw(self.charts, 12 if whole else 4),
+            Section("What was changed").tabulate(self._changes()),
+            results,
+        ]
+        return render(
+            f"Prior sensitivity: {wording.family_title(run['model'])}",
+            run["data"],
+            self._answer(),
+            [caution._asdict() for caution in itertools.islice(self.warnings, 30)],
+            sections + [model_section(run["model"], "The model as given"), Section("Methods", [methods])] * whole,
+            whole=whole,
+        )
+
+
+def _formulas_apart(model: Mapping[str, Any]) -> dict[str, Any]:
+    """A formula and a prior may both be called p."""
+    return {f"{key} (formula)" if str(value).startswith("~") else key: value for key, value in model.items()}
+
+
+def _span(values: Sequence[float] | pd.Series) -> str:
+    return " to ".join(dict.fromkeys(wording.number(end) for end in (min(values), max(values))))

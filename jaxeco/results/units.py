@@ -1,0 +1,77 @@
+"""What a fit says of each site or animal at each draw. It is too much to store, so it is worked out on demand."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from jaxeco.errors import InputError, whole_number
+from jaxeco.families.study import Study
+from jaxeco.results.tree import labelled
+from jaxeco.terms.node import Arrays
+
+if TYPE_CHECKING:
+    from jaxeco.results.fit import Fit
+
+MOST_VALUES = 50_000_000
+
+
+def _pointwise(study: Study, key: Array, params: Arrays, data: Arrays) -> Any:
+    found = study.pointwise(params, data)
+    if found is None:
+        return None
+    values, weights = jnp.broadcast_arrays(*found)
+    return jnp.where(weights > 0, values, 0).ravel(), weights.ravel().astype(float)
+
+
+def _latents(study: Study, key: Array, params: Arrays, data: Arrays) -> Arrays:
+    return params | study.latents(key, params, data)
+
+
+def pointwise_chunks(fit: "Fit", most: int | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Log-likelihoods [draw, unit], some draws at a time, and how many units each column stands for."""
+    for chunk in fit._over_draws(_pointwise, most):
+        if chunk is None:
+            raise InputError(
+                f"The likelihood of this {fit.run['model']['family']} model does not split into independent units, "
+                "so it has no pointwise log-likelihood and no PSIS-LOO. Judge it by its predictive checks."
+            )
+        yield chunk[0], chunk[1][0]
+
+
+def _numbers(fit: "Fit", draws: int | None, width: int, what: str) -> np.ndarray:
+    picks = fit._picks(None if draws is None else whole_number(draws, "draws", 1))
+    if len(picks) * width > MOST_VALUES:
+        raise InputError(
+            f"{what} would hold {len(picks) * width:,} values, past the limit of {MOST_VALUES:,}. "
+            f"Ask for fewer, as draws={max(MOST_VALUES // width, 1)}."
+        )
+    return picks
+
+
+def pointwise(fit: "Fit", draws: int | None) -> xr.DataArray:
+    values, weights = next(pointwise_chunks(fit, None))
+    picks = _numbers(fit, draws, len(weights), "The pointwise log-likelihood")
+    values = np.concatenate([chunk for chunk, _ in pointwise_chunks(fit, draws)])
+    axis, labels = next(iter(fit._survey.coords.items()))
+    unit = axis if len(labels) == len(weights) else "unit"
+    coords = {
+        "draw": picks,
+        unit: labels if unit == axis else np.arange(1, len(weights) + 1),
+        "weight": (unit, weights),
+    }
+    return xr.DataArray(values, coords, ("draw", unit), name="log_likelihood")
+
+
+def state_draws(fit: "Fit", draws: int | None) -> xr.Dataset:
+    units = fit._study.quantities("unit")
+    if not units:
+        raise InputError("This model has no latent state for each site or animal. Its totals are in the summary.")
+    picks = _numbers(fit, draws, sum(quantity.size for quantity in units.values()), "The draws of the states")
+    chunks = [{name: chunk[name] for name in units} for chunk in fit._over_draws(_latents, draws)]
+    values = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+    return labelled(values, units, ("draw",)).assign_coords(draw=picks)
