@@ -1,147 +1,188 @@
 """Closed populations (Otis and others 1978; Link and Barker 2010, chapter 9).
 
-    y[i, t] ~ Bernoulli(p[i, t])    for each of N animals; those never caught are unknown
+    y[i, t]       ~ Bernoulli(p[i, t])        for each of N animals; those never caught are unknown
+    logit p[i, t] = formula + effect[i]
 
-p may change with `time` (Mt) and after the first capture (`behaviour`, Mb). Under beta heterogeneity (Mh) each animal
-has its own p ~ Beta(p theta, (1 - p) theta). N is summed out, and drawn afterwards.
+The formula may hold `time` (Mt), `behaviour` (Mb) and covariates, and the effect is the heterogeneity (Mh). This file
+binds a model to a survey. The likelihood is in closed_full.py, or, given the animals seen, in closed_conditional.py.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 from xarray import Variable
 
 from jaxeco.data.histories import blank_histories, read_histories
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
-from jaxeco.errors import InputError
+from jaxeco.errors import InputError, whole_number
+from jaxeco.families.closed_conditional import ConditionalStudy
+from jaxeco.families.closed_full import ClosedStudy
+from jaxeco.families.closed_heterogeneity import KINDS, heterogeneity_of
+from jaxeco.families.closed_histories import (
+    Trapping,
+    bucket,
+    padded_histories,
+    padded_rows,
+    tally_labels,
+    written_out,
+)
 from jaxeco.families.family import Family, formula, option
 from jaxeco.families.study import Study
-from jaxeco.terms.blocks import Parameter
-from jaxeco.terms.grid import Grid
-from jaxeco.terms.labels import Quantity, numbered
-from jaxeco.terms.node import Arrays, static
-from jaxeco.terms.numerics import log1mexp, log_probabilities, tally
+from jaxeco.terms.covariates import CovariateModel
+from jaxeco.terms.covariates_reading import read_entry
+from jaxeco.terms.grid import Grid, match_name
+from jaxeco.terms.labels import Quantity
+from jaxeco.terms.node import Arrays
 from jaxeco.terms.population import PopulationSize
-from jaxeco.terms.predictor import Predictor
-from jaxeco.terms.priors import POSITIVE, Priors
+from jaxeco.terms.predictor import Predictor, group_labels
+from jaxeco.terms.priors import Priors
+
+MOST_CLASSES = 10
+TYPICAL_ANIMALS = 200
+"""A planned survey has this many stand-ins, from whose covariates the formulas learn their levels and scales."""
 
 
 class Closed(Family):
+    """`p` takes `time`, `behaviour`, and covariates of occasions and of animals.
+
+    heterogeneity  "beta", "logit-normal" or "mixture", which has `classes` (2 unless given).
+    groups         A column, each of whose levels has its own N.
+    covariates     A model for each covariate of the animals, such as {"sex": "~ 1", "weight": "~ sex"}.
+    conditional    Huggins's likelihood, which needs no such model.
+    """
+
     name = "closed"
     layout = "histories"
     design_axes: ClassVar = {"occasions": "occasion"}
+    design_keys: ClassVar = ("removal", "animals")
 
     p: str = formula()
-    heterogeneity: str | None = option(None, "beta")
+    heterogeneity: str | None = option(None, *KINDS)
+    classes: int | None = None
+    groups: str | None = None
+    conditional: bool = False
+    covariates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def check(self) -> None:
+        if self.classes is not None:
+            whole_number(self.classes, "classes", 2, MOST_CLASSES)
+            if self.heterogeneity != "mixture":
+                raise InputError('classes counts the classes of a finite mixture. Add heterogeneity = "mixture".')
+        if not isinstance(self.groups, str | None):
+            raise InputError(f'groups must name one column, as in groups = "sex", and not be {self.groups!r}.')
+        for name, given in self.covariates.items():
+            read_entry(name, given)
+        if self.conditional and self.covariates:
+            raise InputError("A conditional model has no use for [covariates]. Remove that table, or conditional.")
+        if self.conditional and self.heterogeneity == "beta":
+            raise InputError('A conditional model takes heterogeneity = "logit-normal" or "mixture", and not "beta".')
+        if self.conditional and Priors(self.priors).mentions("N"):
+            raise InputError("A conditional model derives N and has no prior on it. Remove N from [priors].")
 
     def read(self, source: Source) -> Survey:
         return read_histories(source)
 
     def plan(self, design: Mapping[str, Any]) -> Survey:
-        return blank_histories(design["occasions"])
+        if self.conditional and "animals" not in design:
+            raise InputError("A conditional model is simulated for a given number seen. Add animals = 50 to [design].")
+        if "animals" in design and not self.conditional:
+            raise InputError("animals in [design] is for a conditional model. Set N under [truth] or [priors].")
+        removal = design.get("removal", 0)
+        if not (isinstance(removal, int | float) and 0 <= removal <= 1):
+            raise InputError(f"removal in [design] is a chance, from 0 to 1, and cannot be {removal!r}.")
+        animals = whole_number(design.get("animals", TYPICAL_ANIMALS), "animals in [design]", 1)
+        survey = blank_histories(design["occasions"], animals * bool(self.conditional or self.covariates or self.groups))
+        return dataclasses.replace(survey, facts=survey.facts | {"removal": float(removal)})
 
     def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
-        caught = simulated["captures"][(simulated["freq"] > 0) & simulated["captures"].any(1)]
-        return pd.DataFrame(caught, columns=[f"y{label}" for label in survey.coords["occasion"]])
+        if self.conditional:
+            own = {name: values for name, values in survey.covariates.items() if "animal" in values.dims}
+            return written_out(survey, simulated, {name: own[name][np.asarray(simulated["row"])] for name in own})
+        columns = self._covariate_model(survey, self.covariates, Priors(self.priors)).columns(simulated)
+        return written_out(survey, simulated, {name: Variable("animal", values) for name, values in columns.items()})
+
+    def _covariate_model(self, survey: Survey, entries: Mapping[str, Any], priors: Priors) -> CovariateModel:
+        animals = Grid.over(survey, "animal").weighted(survey.observed["freq"].values)
+        return CovariateModel.of(entries, animals, priors, used_in=[self.p], group=self.groups)
 
     def study(self, survey: Survey, priors: Priors) -> Study:
-        occasions = survey.size("occasion")
-        states = Survey(
-            survey.layout, survey.name, survey.coords | {"state": ["first", "again"]}, {}, survey.covariates
-        )
-        grid = Grid.over(states, "state", "occasion").with_axis("time", "occasion")
-        grid = grid.with_factor("behaviour", Variable("state", [0, 1]), ["first", "again"])
-        p = Predictor.of("p", self.p, grid.where(np.arange(occasions) >= np.array([[0], [1]])), priors)
-        theta = None
-        if self.heterogeneity == "beta":
-            if p.shape != (1, 1):
-                raise InputError('Beta heterogeneity needs p = "~ 1".')
-            theta = Parameter.of("heterogeneity_theta", priors, "HalfStudentT(2, 5)", allowed=POSITIVE)
+        model = self._covariate_model(survey, self.covariates, priors)
+        group, sizes = np.zeros(survey.size("animal"), int), Quantity(whole=True)
+        if self.groups is not None:
+            part = model.parts[0]
+            group = part.encode(model.seen[part.name]).astype(int)
+            sizes = Quantity({part.name: list(group_labels([part.decode(part.points)]))}, whole=True)
+        trapping, freq = Trapping.of(survey, group), survey.observed["freq"].values
+        grid = _capture_grid(survey, trapping)
+        p = Predictor.of("p", self.p, grid, priors)
+        mixing = heterogeneity_of(self.heterogeneity, int(self.classes or 2), p, survey.size("occasion"), priors)
+        observed, rows, (own, shared) = padded_histories(survey), padded_rows(survey), _columns_of(p, grid)
+        reports = mixing.labels(p) | ({"N_total": Quantity(whole=True)} if sizes.axes else {}) | tally_labels(survey)
+        common: dict[str, Any] = {"mixing": mixing, "trapping": trapping}
+        if self.conditional:
+            nodes, p_on_nodes = self._nodes_alone(survey, p, own, shared)
+            return ConditionalStudy(
+                p=p.take(rows),
+                freq=observed["freq"],
+                group=group[rows],
+                nodes=nodes,
+                p_on_nodes=p_on_nodes,
+                grouped=bool(sizes.axes),
+                capacity=bucket(int(freq.sum())),
+                observed=observed | {"row": rows},
+                reports={"N": sizes} | reports,
+                **common,
+            )
+        for name in (name for name in own if name not in model.seen):
+            can_model = survey.covariates[name].dims == ("animal",)
+            mend = f'give it a model under [covariates], such as {name} = "~ 1", or ' if can_model else ""
+            raise InputError(
+                f"The formula for p uses {name}, which is unknown for the animals never caught. "
+                f"To use it, {mend}set conditional = true for Huggins's likelihood."
+            )
         return ClosedStudy(
-            total=PopulationSize.of("N", priors),
-            p=p,
-            theta=theta,
-            occasions=occasions,
-            observed={name: survey.observed[name].values for name in ("captures", "freq")},
-            reports={"animals by number of captures": Quantity({"captures": numbered(1, occasions)}, role="tally")},
+            total=PopulationSize.of("N", priors, sizes),
+            p=model.on_nodes(p, shared) if own else p,
+            covariates=model,
+            seen=np.bincount(group, freq, sizes.size),
+            observed=observed | model.observed(*[p] * bool(own), others=shared, rows=rows),
+            reports=reports,
+            **common,
         )
 
+    def _nodes_alone(
+        self, survey: Survey, p: Predictor, own: list[str], shared: Mapping[str, np.ndarray]
+    ) -> tuple[CovariateModel | None, Predictor | None]:
+        """Nodes with no parameters, on which a conditional model reads p for the animals of another's simulation."""
+        entries = {name: "~ 1" for name in own if match_name(self.groups or "", [name]) is None}
+        try:
+            model = self._covariate_model(survey, entries, Priors({}))
+            bare = tuple(part.replace(predictors=(), parameter=None) for part in model.parts)
+            return model.replace(parts=bare), model.on_nodes(p, shared) if own else p
+        except InputError:
+            return None, None
 
-class ClosedStudy(Study):
-    total: PopulationSize
-    p: Predictor  # [state, occasion]
-    theta: Parameter | None
-    occasions: int = static()
 
-    def _trials(self, captures: Array) -> tuple[Array, Array]:
-        """Captures and misses [animal, state, occasion]."""
-        marked = jnp.cumsum(captures, 1) > captures
-        state = jnp.stack([~marked, marked], 1)
-        return state * captures[:, None], state * (1 - captures[:, None])
+def _capture_grid(survey: Survey, trapping: Trapping) -> Grid:
+    """Animals by states by occasions. No animal is caught `again` on the first occasion that was trapped."""
+    states = ["first", "again"]
+    with_states = dataclasses.replace(survey, coords=survey.coords | {"state": states})
+    grid = Grid.over(with_states, "animal", "state", "occasion").with_axis("time", "occasion")
+    trapped = trapping.active.any(0)
+    needed = trapped & (np.cumsum(trapped) > np.array([[[0], [1]]]))
+    grid = grid.with_factor("behaviour", Variable("state", [0, 1]), states)
+    return grid.where(needed).weighted(survey.observed["freq"].values)
 
-    def reduce(self, observed: Arrays) -> Arrays:
-        times = observed["captures"].sum(1, dtype=int)
-        weight = observed["freq"] * (times > 0).astype(float)
-        hits, misses = (jnp.tensordot(weight, trials.astype(float), 1) for trials in self._trials(observed["captures"]))
-        by_times = tally(times, weight, self.occasions + 1)
-        return {"weight": weight, "seen": weight.sum(), "hits": hits, "misses": misses, "by_times": by_times}
 
-    def _log_by_times(self, params: Arrays) -> Array:
-        """Under beta heterogeneity, the log-probability of one history with 0, 1, ... captures."""
-        p, theta = self.p(params)[0, 0], params["heterogeneity_theta"]
-        steps = np.arange(self.occasions)
-        before = (steps < np.arange(self.occasions + 1)[:, None]).astype(float)
-        rising = before @ jnp.log(p * theta + steps) + before[::-1] @ jnp.log((1 - p) * theta + steps)
-        return rising - jnp.log(theta + steps).sum()
-
-    def _log_seen(self, params: Arrays) -> Array:
-        if self.theta is not None:
-            p, theta = self.p(params)[0, 0], params["heterogeneity_theta"]
-            return log1mexp(jnp.log1p(-p * theta / (theta + np.arange(self.occasions))).sum())
-        return log1mexp(jnp.broadcast_to(log_probabilities(self.p.linear(params))[1][0], (self.occasions,)).sum())
-
-    def log_likelihood(self, params: Arrays, data: Arrays) -> Array:
-        if self.theta is not None:
-            histories = data["by_times"] @ self._log_by_times(params)
-        else:
-            log_p, log_q = log_probabilities(self.p.linear(params))
-            histories = jnp.sum(data["hits"] * log_p + data["misses"] * log_q)
-        return histories + self.total.log_marginal(data["seen"], self._log_seen(params))
-
-    def pointwise(self, params: Arrays, data: Arrays) -> tuple[Array, Array]:
-        if self.theta is not None:
-            histories = self._log_by_times(params)[data["captures"].sum(1)]
-        else:
-            (hits, misses), (log_p, log_q) = self._trials(data["captures"]), log_probabilities(self.p.linear(params))
-            histories = jnp.sum(hits * log_p + misses * log_q, (1, 2))
-        return histories - self._log_seen(params), data["weight"]
-
-    def simulate(self, key: Array, params: Arrays) -> tuple[Arrays, Arrays]:
-        animals = self.total.capacity
-        own_key, capture_key = jax.random.split(key)
-        first, again = jnp.broadcast_to(self.p(params), (2, self.occasions))
-        if self.theta is not None:
-            theta = params["heterogeneity_theta"]
-            first = again = jax.random.beta(own_key, first[0] * theta, (1 - first[0]) * theta, (animals, 1))
-        luck = jax.random.uniform(capture_key, (animals, self.occasions))
-        marked = jnp.cumsum(luck < first, 1) > (luck < first)
-        captures = luck < jnp.where(marked, again, first)
-        return {"captures": captures.astype(jnp.int8), "freq": (jnp.arange(animals) < params["N"]).astype(int)}, {}
-
-    def latents(self, key: Array, params: Arrays, data: Arrays) -> Arrays:
-        return {"N": self.total.draw_given(key, data["seen"], self._log_seen(params))}
-
-    def estimates(self, params: Arrays, data: Arrays) -> dict[str, tuple[Array, Array]]:
-        return {"N": self.total.estimate(data["seen"], self._log_seen(params))}
-
-    def tallies(self, data: Arrays) -> Arrays:
-        return {"animals by number of captures": data["by_times"][1:]}
-
-    def refuse_impossible(self, source: str) -> None:
-        self.total.refuse_impossible(self.observed["freq"].sum(), source)
+def _columns_of(p: Predictor, grid: Grid) -> tuple[list[str], dict[str, np.ndarray]]:
+    """The names of p's covariates of the animals, and its other columns [state, occasion], filled where not needed."""
+    names = [grid.column(written, "p") for written in p.design.formula.all_columns]
+    own = [name for name in names if name in grid.survey.covariates and "animal" in grid.survey.covariates[name].dims]
+    others = [name for name in names if name not in own]
+    in_use = grid.in_use(others, "p")
+    shared = {name: np.broadcast_to(grid.columns[name], in_use.shape) for name in others}
+    return own, {name: np.where(in_use, values, values[in_use][:1])[0] for name, values in shared.items()}

@@ -8,7 +8,7 @@ Each covariate has a distribution given the earlier ones. An unseen animal's cov
     model = CovariateModel.of(self.covariates, animals, priors, used_in=[self.sigma])
     sigma = Predictor.of("sigma", self.sigma, animals, priors, LOG)
     on_nodes = model.on_nodes(sigma)                     # [node]; keep it and `model` as fields of the study
-    observed = {...} | model.observed(sigma)             # "covariate NAME" [animal], and sigma's own rows
+    observed = {...} | model.observed(sigma)             # each covariate [animal], and sigma's own rows
 
     # In Study.reduce, for real and simulated animals alike. `present` is false on padding.
     data = model.reduce(observed, present, on_nodes)     # data["sigma"] is the predictor [animal]
@@ -167,26 +167,27 @@ class CovariateModel(Node):
         """The predictor [animal, ...]. Between nodes it is interpolated, which is exact up to quadratic terms."""
         if on_nodes.shape[0] == 1:
             return on_nodes
-        stencil, nearest = self._stencil(animals), self.node_of(animals)
+        stencil, nearest = self._stencil(animals), picked_rows(on_nodes, self.node_of(animals))
 
         def read(name: str, table: Any) -> Any:
             if (exact := animals.get(f"{on_nodes.name} {name}")) is not None:
                 return exact
             return sum((jnp.asarray(table)[node].T * weight).T for node, weight in stencil)
 
-        def picked(lookup: Lookup) -> Lookup:
-            return Lookup(index=jnp.asarray(lookup.index)[nearest], in_order=False)  # type: ignore[arg-type]
-
-        matrix = on_nodes.matrix
-        return on_nodes.replace(
-            cells=None if on_nodes.cells is None else picked(on_nodes.cells),
-            matrix=None if matrix is None else jnp.moveaxis(read("terms", jnp.moveaxis(matrix, 0, -1)), -1, 0),
+        if on_nodes.matrix is None:
+            return nearest
+        return nearest.replace(
+            matrix=jnp.moveaxis(read("terms", jnp.moveaxis(on_nodes.matrix, 0, -1)), -1, 0),
             offset=None if on_nodes.offset is None else read("offset", on_nodes.offset),
-            groups=tuple(map(picked, on_nodes.groups)),
         )
 
     def reduce(self, observed: Arrays, present: Array, *on_nodes: Predictor) -> Arrays:
         """The covariates with harmless padding, and each predictor [animal, ...] under its name."""
+        for part in (part for part in self.parts if part.key not in observed):
+            raise InputError(
+                f"The model that is fitted needs {part.name}, and the one that simulates does not draw it in that "
+                f"form. Give {part.name} the same entry under [covariates], or the same groups, in both."
+            )
         data = {part.key: jnp.where(present, observed[part.key], part.points[0]) for part in self.parts}
         animals = observed | data
         for position, part in enumerate(self.parts):
@@ -221,6 +222,23 @@ class CovariateModel(Node):
         return drawn
 
 
+def picked_rows(predictor: Predictor, rows: Array) -> Predictor:
+    """`Predictor.take` for compiled code."""
+
+    def picked(values: Any, axis: int = 0) -> Any:
+        return values if values is None or values.shape[axis] == 1 else jnp.take(values, rows, axis, mode="clip")
+
+    def looked_up(lookup: Lookup) -> Lookup:
+        return lookup if len(lookup.index) == 1 else Lookup(index=picked(lookup.index), in_order=False)
+
+    return predictor.replace(
+        cells=None if predictor.cells is None else looked_up(predictor.cells),
+        matrix=picked(predictor.matrix, 1),
+        offset=picked(predictor.offset),
+        groups=tuple(map(looked_up, predictor.groups)),
+    )
+
+
 class _UnmodelledError(InputError):
     pass
 
@@ -239,7 +257,7 @@ def _column(written: str, animals: Grid) -> str:
 
 def _evaluated(predictor: Predictor, own: Columns, others: Columns) -> Predictor:
     """The predictor, random effects included, on the rows of `own` by the cells of `others`."""
-    axes = max((values.ndim for values in others.values()), default=0)
+    axes = max((values.ndim for values in others.values()), default=len(predictor.shape) - 1)
     every = {name: values[None] for name, values in others.items()}
     every |= {name: values.reshape(-1, *(1,) * axes) for name, values in own.items()}
     formula, columns = predictor.design.formula, {}

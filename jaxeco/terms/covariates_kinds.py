@@ -33,8 +33,8 @@ class Covariate(Node):
 
     @property
     def key(self) -> str:
-        """Its entry in the observed data."""
-        return f"covariate {self.name}"
+        """Its entry in the observed data. Levels and values differ, so that no model takes one for the other."""
+        return f"{'value' if isinstance(self, Count | Normal) else 'level'} of {self.name}"
 
     def encode(self, column: np.ndarray) -> np.ndarray:
         return np.asarray(column if self.levels is None else pd.Index(self.levels).get_indexer(pd.Index(column)), float)
