@@ -1,0 +1,64 @@
+"""A harvest study that has not been made yet, from [design]."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from xarray import Variable
+
+from jaxeco.data.harvests import AXES, blank_harvests, with_plan
+from jaxeco.data.neighbours import read_borders
+from jaxeco.data.source import Source
+from jaxeco.data.survey import Survey
+from jaxeco.errors import InputError
+from jaxeco.families.planning import stated_covariate
+from jaxeco.terms.labels import numbered
+
+DESIGN_KEYS = ("effort", "area", "removed", "removed_per_catch")
+OWN_SEEDS = 1000
+"""Keeps these draws apart from those of the design's covariates."""
+
+
+def plan_harvests(design: Mapping[str, Any], source: Source, real: Survey | None) -> Survey:
+    """With as many sites as the `real` survey, the design has its very sites: their names, covariates and borders."""
+    same = real if real is not None and real.size("site") == design["sites"] else None
+    survey = blank_harvests(same.coords["site"] if same else numbered(1, design["sites"]), design["years"])
+    covariates = {name: values for name, values in same.covariates.items() if values.dims == ("site",)} if same else {}
+    if "effort" in design:
+        covariates["effort"] = _stated(survey, design, "effort", AXES)
+    elif real is None:
+        raise InputError('[design] lacks effort. Add it, such as effort = "Uniform(10, 50)" or effort = [10, 30, 20].')
+    if "area" in design:
+        covariates["area"] = _stated(survey, design, "area", ("site",))
+        if not covariates["area"].values.all():
+            raise InputError("area in [design] must be above 0.")
+    removed = _stated(survey, {"removed": 0, **design}, "removed", AXES).round()
+    per_catch = design.get("removed_per_catch", 0 if "removed" in design else 1)
+    if isinstance(per_catch, bool) or not isinstance(per_catch, int | float) or not 0 <= per_catch < np.inf:
+        raise InputError(f"removed_per_catch in [design] must be a number of 0 or more, not {per_catch!r}.")
+
+    facts = survey.facts | {"removed_per_catch": float(per_catch)}
+    if source.neighbours is not None:
+        if real is not None and same is None:
+            raise InputError(
+                f"[design] has {design['sites']} sites, but the neighbours of [data] are for {real.size('site')}. "
+                "Leave sites out of [design], or neighbours out of [data]."
+            )
+        sites = survey.coords["site"]
+        facts["borders"] = same.facts["borders"] if same else read_borders(source, sites, sites)
+    survey = dataclasses.replace(
+        survey, observed=survey.observed | {"removed": removed}, covariates=covariates, facts=facts
+    )
+    # A plan that goes with real data is for their years.
+    return with_plan(survey, source) if real is None else survey
+
+
+def _stated(survey: Survey, design: Mapping[str, Any], key: str, axes: tuple[str, ...]) -> Variable:
+    """One number, a distribution, or a list with a value for each step of the last axis, which is repeated."""
+    given = [design[key]] if isinstance(design[key], int | float) else design[key]
+    by = list(axes if isinstance(given, str) or np.ndim(np.array(given, object)) != 1 else axes[-1:])
+    stated = stated_covariate(survey, key, {"values": given, "by": by}, OWN_SEEDS + DESIGN_KEYS.index(key))
+    if stated.dtype == object or not (np.isfinite(stated.values) & (stated.values >= 0)).all():
+        raise InputError(f"{key} in [design] must hold only numbers of 0 or more, which {design[key]!r} does not.")
+    return stated.set_dims({axis: survey.size(axis) for axis in axes}).copy()

@@ -1,0 +1,210 @@
+"""Coordinates in which NUTS can move through the populations of the harvest model. They change its speed alone.
+
+Run forwards, a population under fixed removals explodes or dies out at the least change. Run backwards it is stable
+and never falls below the removals: the animals left after one year are the next year's, divided by their growth. So a
+site's path is set by its `end` (the log of the number left after the last year), its growth, and a standard deviate
+for each year's Poisson noise.
+
+The catches tie the end and the site's effect on growth closely to the catch rate. A few Gauss-Newton steps on the
+noiseless path find where they lie and how widely, and the coordinates are the standardised departures from there.
+
+Arrays are [year, site]. Every map here is one-to-one, and its Jacobian is counted.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxeco.terms.numerics import log_probabilities, sigmoid, softplus
+
+NEWTON_STEPS = 2
+LONGEST_STEP = 2.0
+END_WEIGHT, START_WEIGHT = 0.25, 1.0
+"""The precisions of rough guesses at the end and the start, which place a site that has few catches."""
+
+
+class Evidence(NamedTuple):
+    """What is known of the paths, given the catch rate and the growth that the sites share."""
+
+    removed: Array
+    log_growth: Array
+    log_index: Array  # the log of the abundance that a catch suggests
+    weight: Array  # its precision: about the catch, and 0 in a gap
+    end_guess: Array
+    start_guess: Array
+
+
+class Path(NamedTuple):
+    initial: Array
+    abundance: Array
+    effect: Array
+    log_density: Array
+    """Of the years' growth and the sites' effects, with the Jacobian. It lacks the prior on `initial`."""
+
+
+def trace_path(
+    evidence: Evidence,
+    free: Array,
+    bounds: tuple[Array, Array],
+    effect: tuple[Array, Array, Array] | None,
+) -> Path:
+    """`free` has a row for each year and one for the end. `effect` holds coordinates, their sd and their ceiling."""
+    end, shift, log_density = evidence.end_guess, jnp.zeros_like(evidence.end_guess), jnp.zeros(())
+    if effect is None:
+        end = _repeat(lambda end: _moved_end(_fit(evidence, end, shift), end), end)
+    else:
+        end, shift, log_density = _place_effect(evidence, *effect)
+    fit = _fit(evidence, end, shift)
+    end, log_slope = _place_end(fit, _moved_end(fit, end), free[-1], bounds)
+    # A last count of k stands for the real numbers within half an animal of it.
+    last = evidence.removed[-1] + jnp.exp(end) - 0.5 * (evidence.removed[-1] > 0)
+    initial, abundance, log_growing = _walk_back(evidence.removed, evidence.log_growth + shift, last, free[:-1], bounds)
+    return Path(initial, abundance, shift, log_density + jnp.sum(log_slope + end) + log_growing)
+
+
+def _walk_back(
+    removed: Array, log_growth: Array, last: Array, noise: Array, bounds: tuple[Array, Array]
+) -> tuple[Array, Array, Array]:
+    """Given N, the Poisson mean that led to it is Gamma(N + 1), whose log has an sd of about (N + 1)^(-1/2)."""
+
+    def year_before(abundance: Array, year: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        removed_before, log_rate, deviate = year
+        departure = deviate * jax.lax.rsqrt(abundance + 1)
+        return removed_before + (abundance + 1) * jnp.exp(departure - log_rate), (abundance, departure)
+
+    first, (later, departures) = _backwards(year_before, last, (removed[:-1], log_growth[1:], noise[1:]))
+    width, level = jax.lax.rsqrt(first + 1), jnp.log(first + 1) - log_growth[0]
+    low, high = jnp.log(bounds[0]), jnp.log(bounds[1])
+    log_initial, log_slope = _within(level + width * noise[0], low, high, width)
+    abundance = jnp.concatenate([first[None], later])
+    departures = jnp.concatenate([(log_initial - level)[None], departures])
+    # The Poisson mass by Stirling's series, times the Jacobian, in a form that keeps its digits for large counts.
+    shape = abundance + 1
+    remainder = (shape**2 + 53 / 210) / (12 * shape * (shape**2 + 2 / 7))
+    log_density = shape * (departures - jnp.expm1(departures)) - remainder - log_growth
+    return jnp.exp(log_initial), abundance, jnp.sum(log_density) + jnp.sum(log_slope)
+
+
+class _Fit(NamedTuple):
+    """Slopes and curvatures of the weighted squares of a noiseless path. It starts at `needed` + `gain` exp(end)."""
+
+    end_slope: Array
+    shift_slope: Array
+    end_curve: Array
+    cross_curve: Array
+    shift_curve: Array
+    needed: Array
+    gain: Array
+
+
+def _fit(evidence: Evidence, end: Array, shift: Array) -> _Fit:
+    def year_before(state: tuple[Array, ...], year: tuple[Array, Array]) -> tuple[tuple[Array, ...], Any]:
+        (needed, gain, by_shift), (removed, shrink) = state, year
+        needed = needed + removed
+        size = needed + gain * left
+        return (needed * shrink, gain * shrink, (by_shift - size) * shrink), (size, gain, by_shift)
+
+    left, zeros = jnp.exp(end), jnp.zeros_like(end)
+    years = evidence.removed, jnp.exp(-evidence.log_growth - shift)
+    (needed, gain, by_shift), later = _backwards(year_before, (zeros, zeros + 1, zeros), years)
+    firsts = needed + gain * left, gain, by_shift
+    size, gains, by_shifts = (jnp.concatenate([first[None], rest]) for first, rest in zip(firsts, later, strict=True))
+    weight = jnp.concatenate([zeros[None] + START_WEIGHT, evidence.weight])
+    residual = jnp.concatenate([evidence.start_guess[None], evidence.log_index]) - jnp.log(size)
+    along_end, along_shift = gains * left / size, by_shifts / size
+    return _Fit(
+        (weight * along_end * residual).sum(0) + END_WEIGHT * (evidence.end_guess - end),
+        (weight * along_shift * residual).sum(0),
+        (weight * along_end**2).sum(0) + END_WEIGHT,
+        (weight * along_end * along_shift).sum(0),
+        (weight * along_shift**2).sum(0),
+        needed,
+        gain,
+    )
+
+
+def _damped(step: Array) -> Array:
+    return step * jax.lax.rsqrt(1 + (step / LONGEST_STEP) ** 2)
+
+
+def _moved_end(fit: _Fit, end: Array) -> Array:
+    return end + _damped(fit.end_slope / fit.end_curve)
+
+
+def _place_effect(evidence: Evidence, free: Array, sd: Array, ceiling: Array) -> tuple[Array, Array, Array]:
+    """The likeliest end given the effect, the effect, and its log density with the Jacobian."""
+
+    def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        end, shift = state[:2]
+        fit = _fit(evidence, end, shift)
+        tilt = fit.cross_curve / fit.end_curve
+        precision = jnp.maximum(fit.shift_curve - tilt * fit.cross_curve, 0) + sd**-2
+        step = _damped((fit.shift_slope - shift / sd**2 - tilt * fit.end_slope) / precision)
+        return end + _damped(fit.end_slope / fit.end_curve - tilt * step), shift + step, precision, tilt
+
+    zeros = jnp.zeros_like(evidence.end_guess)
+    end, likeliest, precision, tilt = _repeat(newton, (evidence.end_guess, zeros, zeros, zeros))
+    width = jax.lax.rsqrt(precision)
+    below, log_slope = _under(likeliest + width * free, ceiling, width)
+    log_density = jnp.sum(log_slope + jnp.log(width / sd) - 0.5 * (below / sd) ** 2)
+    return end - _damped(tilt * (below - likeliest)), below, log_density
+
+
+def _place_end(fit: _Fit, likeliest: Array, free: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Past the ends that keep the start within its bounds, the end moves only as fast as the noise can make up for."""
+    width, noise = jax.lax.rsqrt(fit.end_curve), jnp.sqrt(fit.needed + 1)
+    low, high = (jnp.log(noise * (softplus((bound - fit.needed) / noise) + 1e-6) / fit.gain) for bound in bounds)
+    leak = 1 / (1 + width * jnp.sqrt(jnp.exp(likeliest) + 1) / 2)
+    raw = likeliest + width * free
+    above, beyond = (raw - low) / width, (raw - high) / width
+    end = raw + (1 - leak) * width * (softplus(-above) - softplus(beyond))
+    return end, jnp.log(width * (leak + (1 - leak) * (sigmoid(above) - sigmoid(beyond))))
+
+
+def _under(raw: Array, ceiling: Array, width: Array) -> tuple[Array, Array]:
+    """`raw`, bent over the last `width` so as to stay under the ceiling, and the log of the slope."""
+    log_slope = -softplus((raw - ceiling) / width)
+    return raw + width * log_slope, log_slope
+
+
+def _within(raw: Array, low: Array, high: Array, width: Array) -> tuple[Array, Array]:
+    (log_above, _), (_, log_below) = log_probabilities((raw - low) / width), log_probabilities((raw - high) / width)
+    return raw + width * (log_below - log_above), log_above + log_below + jnp.log(-jnp.expm1((low - high) / width))
+
+
+def _backwards(step: Callable[[Any, Any], Any], state: Any, years: tuple[Array, ...]) -> Any:
+    return jax.lax.scan(step, state, years, reverse=True, unroll=len(years[0]) <= 2)
+
+
+def _repeat(step: Callable[[Any], Any], state: Any) -> Any:
+    return jax.lax.scan(lambda state, _: (step(state), None), state, length=NEWTON_STEPS)[0]
+
+
+def guess_weights(weight: Array) -> Array:
+    """For the first year and the last, how much each catch says of the site's abundance then: [2, year, site]."""
+    fading = np.maximum(0.3 ** np.arange(len(weight)), 1e-4)[:, None]
+    return jnp.stack([weight * fading, weight * fading[::-1]])
+
+
+def guesses(log_index: Array, weights: Array, log_area: Array) -> Array:
+    """Log abundance in the first year and the last. A site with few catches leans on the others' mean density."""
+    totals, sums = weights.sum(1) + 1e-12, (weights * (log_index - log_area)).sum(1)
+    trust = totals / (totals + 1)
+    pooled = (trust * sums / totals).sum(1, keepdims=True) / trust.sum(1, keepdims=True)
+    return log_area + (sums + 0.1 * pooled) / (totals + 0.1)
+
+
+def information(columns: Array, weight: Array, site_sd: float) -> Array:
+    """Roughly, the precision that the catches give the coefficient of each column [term, year, site] of growth."""
+
+    def centred(values: Array) -> Array:
+        total = jnp.cumsum(jnp.broadcast_to(values, (*values.shape[:-2], *weight.shape)), -2)
+        return total - (weight * total).sum(-2, keepdims=True) / (weight.sum(0) + 1e-12)
+
+    effects, years = centred(columns), centred(jnp.ones(weight.shape))
+    taken = (weight * effects * years).sum(1) ** 2 * site_sd**2 / (1 + site_sd**2 * (weight * years**2).sum(0))
+    return jnp.maximum((weight * effects**2).sum(1) - taken, 0).sum(1)
