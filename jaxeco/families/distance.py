@@ -1,0 +1,213 @@
+"""Distance sampling from lines and points (Buckland and others 2001; Link and Barker 2010, section 8.4).
+
+    M[t]    ~ Poisson(density[t] a[t])    objects in the strip or ring of transect t, whose area is a[t]
+    x[i]    ~ uniform over that area      an object's distance
+    z[i]    ~ [covariates]                its covariates, such as the size of its group
+    seen[i] ~ Bernoulli(g(x[i]))          with a scale sigma that depends on z[i] and on the transect
+
+Unseen objects are summed out. With p[t] the mean of g over x and z, those seen contribute
+
+    prod_i density[t_i] f(z_i) g(x_i) exp(-sum_t density[t] a[t] p[t]).
+
+Where density is one constant, a total takes its place: N_covered objects share the strips by area, or N share the
+whole region. The likelihood is then N! / (N - n)! (1 - s)^(N - n) prod_i f(z_i) g(x_i), where s is the chance of
+being both in a strip and seen. The Reciprocal prior on either total is the prior 1 / density.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxeco.data.distances import read_distances
+from jaxeco.data.distances_design import blank_distances, distances_table
+from jaxeco.data.distances_strip import Strip
+from jaxeco.data.distances_transects import EFFORT, NAMES, SAMPLE, SIZE
+from jaxeco.data.source import Source
+from jaxeco.data.survey import Survey
+from jaxeco.errors import InputError
+from jaxeco.families.distance_binding import bind_sigma, covariate_model, grid_over, labelled, local_effects, log_link
+from jaxeco.families.distance_detection import Detection
+from jaxeco.families.distance_keys import Key
+from jaxeco.families.distance_regions import Regions
+from jaxeco.families.distance_study import DistanceStudy
+from jaxeco.families.family import Family, formula, option
+from jaxeco.families.study import Study
+from jaxeco.terms.blocks import Parameter
+from jaxeco.terms.formulas import parse_formula
+from jaxeco.terms.node import Arrays
+from jaxeco.terms.population import PopulationSize
+from jaxeco.terms.predictor import Predictor, group_units
+from jaxeco.terms.priors import POSITIVE, Priors
+
+TYPICAL_COVERED = 100
+"""The default prior on density is centred on this many objects in all the strips."""
+SHOWN_BINS, CURVE_POINTS = 10, 101
+_LEVELS = {"N_covered": "N_covered", "N": "N", "density": "density", "density_coef": "density"}
+
+
+class Distance(Family):
+    """`density` takes covariates of transects, with `region`, `transect` and `survey`. `sigma` takes objects' too."""
+
+    name = "distance"
+    layout = "distances"
+    design_axes: ClassVar = {"transects": "transect"}
+    design_keys = ("effort", "regions", "area")
+
+    sigma: str = formula()
+    density: str = formula()
+    transect: str = option("line", "line", "point")
+    key: str = option("half-normal", "half-normal", "hazard-rate", "exponential", "uniform")
+    truncation: Any = None
+    cutpoints: Any = None
+    covered: float | None = None
+    covariates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def check(self) -> None:
+        self._strip()
+        share = self.covered
+        if share is not None and (isinstance(share, bool) or not isinstance(share, int | float) or not 0 < share <= 1):
+            raise InputError(
+                f"covered is the share of the region within the strips, above 0 and at most 1, not {share!r}. "
+                "Leave it out to have it worked out from Effort and Area."
+            )
+        if self.key == "uniform" and parse_formula(self.sigma, "sigma").all_columns:
+            raise InputError("The uniform key sees every object, so it has no sigma. Remove the formula for sigma.")
+
+    def _strip(self, survey: Survey | None = None) -> Strip:
+        """A file of intervals supplies the cutpoints that the model leaves out."""
+        found = None if survey is None else survey.facts.get("file_cutpoints")
+        return Strip.of(self.transect == "point", self.truncation, found if self.cutpoints is None else self.cutpoints)
+
+    def _level(self) -> str:
+        """Which of N_covered, N and density is the parameter: the one that a formula, a prior or a truth names."""
+
+        def named(*tables: Mapping[str, Any]) -> list[str]:
+            keys = {key.partition("[")[0].strip() for table in tables for key in table}
+            return list(dict.fromkeys(level for name, level in _LEVELS.items() if name in keys))
+
+        varies = {"density": None} if parse_formula(self.density, "density").all_columns else {}
+        if len(levels := named(self.priors, varies) or named(self.truth, self.vary)) > 1:
+            raise InputError(
+                f"{' and '.join(levels)} follow from each other, so only one can have a prior, a truth or a formula. "
+                "Keep one; where density has a formula, put the prior on density or density_coef."
+            )
+        return levels[0] if levels else "N_covered"
+
+    def read(self, source: Source) -> Survey:
+        return read_distances(source, self._strip(), list(self.covariates))
+
+    def plan(self, design: Mapping[str, Any]) -> Survey:
+        return blank_distances(design, Source.from_settings(self.data), self._strip())
+
+    def survey_to_simulate(self, given: Any = None, changes: Mapping[str, Any] | None = None) -> Survey:
+        """In [design], the values of a covariate that has a model are those of typical objects."""
+        is_design = isinstance(given, Mapping) and "file" not in given
+        design = {**(self.design if given is None or is_design else {}), **(given if is_design else {})}
+        design |= changes or {}
+        if isinstance(stated := design.get("covariates"), Mapping):
+            own = {SIZE, *map(str.casefold, self.covariates)}
+            typical = {
+                name: {"values": values, "by": "object"}
+                for name, values in stated.items()
+                if name.casefold() in own and not isinstance(values, Mapping)
+            }
+            design["covariates"] = {**stated, **typical}
+        survey = super().survey_to_simulate(given, design)
+        # Planned transects are new ones, so the labels that they have borrowed are not theirs.
+        labels = {name.casefold() for role in NAMES[SAMPLE] for name in (role, self._heading(role))}
+        for name in [name for name in survey.covariates if design and name.casefold() in labels]:
+            survey.covariates[name] = survey.covariates[SAMPLE]
+        return survey
+
+    def _heading(self, role: str) -> str:
+        return str(self.data.get("columns", {}).get(role, role))
+
+    def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+        if np.isnan(simulated["freq"]).any():
+            raise InputError("This draw of density is too far out in its prior to simulate. Narrow the prior.")
+        seen = {name: np.asarray(values)[np.asarray(simulated["freq"]) > 0] for name, values in simulated.items()}
+        own = covariate_model(self.covariates, survey, self.sigma, Priors({})).columns(seen)
+        source = Source.from_settings(self.data)
+        return distances_table(survey, source, self._strip(survey), seen["on_transect"], seen["distance"], own)
+
+    def study(self, survey: Survey, priors: Priors) -> Study:
+        strip, level, count = self._strip(survey), self._level(), survey.size("transect")
+        regions = Regions.of(survey, strip, self.covered, needs_density=level == "density")
+        covariates = covariate_model(self.covariates, survey, self.sigma, priors)
+        sigma, density, total, shape, observed = None, None, None, None, covariates.observed()
+        if self.key != "uniform":
+            sigma, observed = bind_sigma(self.sigma, survey, covariates, priors, log_link(strip.right / 2, 1.5))
+            if sigma.shape[1] > 1 and not strip.point and EFFORT not in survey.covariates:
+                raise InputError(f"{survey.name}: sigma differs between lines, so their lengths matter. Add Effort.")
+            sigma = sigma.transposed()
+        if self.key == "hazard-rate":
+            shape = Parameter.of("shape", priors, "LogNormal(1, 0.7)", allowed=POSITIVE)
+        if level == "density":
+            link = log_link(TYPICAL_COVERED / regions.covered.sum(), 4)
+            density = Predictor.of("density", self.density, grid_over(survey, "transect"), priors, link)
+        else:
+            total = PopulationSize.of(level, priors)
+        if level == "N":
+            _refuse_unless_within(regions, survey.name)
+
+        examples, kind = group_units(count, regions.of_transect, *filter(None, (sigma, density)))
+        binned = bool(strip.cutpoints)
+        study = DistanceStudy(
+            total=total,
+            density=density and density.take(examples),
+            detection=Detection(
+                key=Key(name=self.key, point=strip.point, from_zero=strip.left == 0 and not binned),
+                sigma=sigma and sigma.take(examples).transposed(),
+                shape=shape,
+                covariates=covariates,
+                edges=strip.edges,
+                binned=binned,
+            ),
+            regions=regions.with_sizes(covariates),
+            kind=kind,
+            strips=np.bincount(kind, regions.strips),
+            region=regions.of_transect[examples],
+            shown_edges=strip.edges if binned else np.linspace(strip.left, strip.right, SHOWN_BINS + 1),
+            local_effects=() if density is None else local_effects(density, regions.of_transect),
+            observed=survey.arrays() | observed,
+        )
+        return labelled(study, survey.coords["transect"])
+
+    def detection_curve(self, study: DistanceStudy, survey: Survey, draws: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        """The histogram of the distances and the fitted curves, in objects seen for each unit of distance."""
+        edges, unit = study.shown_edges, survey.facts["units"].get("distance")
+        distances = np.linspace(edges[0], edges[-1], CURVE_POINTS)
+        with jax.enable_x64(True):
+            params = {name: np.asarray(values, float) for name, values in draws.items()}
+            counts, curves = jax.device_get(_curves(study, study.observed, params, distances))
+        return {
+            "edges": edges,
+            "heights": counts / np.diff(edges),
+            "distances": distances,
+            "curves": counts.sum() * curves,
+            "label": f"objects seen per {unit or 'unit of distance'}",
+        }
+
+
+@jax.jit
+def _curves(study: DistanceStudy, observed: Arrays, draws: Arrays, distances: np.ndarray) -> tuple[Any, Any]:
+    curves = jax.lax.map(lambda params: study.seen_at(params, jnp.asarray(distances)), draws)
+    return study.tallies(study.prepare(observed))["objects by distance"], curves
+
+
+def _refuse_unless_within(regions: Regions, source: str) -> None:
+    if regions.area is None:
+        raise InputError(
+            f"{source}: N is the number in the region, and the share of it that was covered is unknown. "
+            "Set covered, or give Effort and Area, or name N_covered in its place."
+        )
+    if (share := np.max(regions.covered / regions.area)) > 1:
+        raise InputError(
+            f"{source}: the strips add up to {share:.3g} times the area of their region, so their objects are not a "
+            "part of N. Check the units; if the ground was searched again, name density or N_covered in its place."
+        )
