@@ -1,7 +1,6 @@
 """What a file holds, as comments above a model file to start from."""
 
 import os
-import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,6 +11,7 @@ import tomli_w
 from jaxeco.data import columns as wide
 from jaxeco.data.covariates import Covariates
 from jaxeco.data.detections import table_detections
+from jaxeco.data.distances import BIN_HEADING
 from jaxeco.data.files import main_table
 from jaxeco.data.histories import ANIMAL_NAMES, FREQ_NAMES, OCCASION_NAMES, looks_live_dead, table_histories
 from jaxeco.data.history_text import expand_histories
@@ -20,7 +20,6 @@ from jaxeco.data.survey import Survey
 from jaxeco.data.table import Table
 from jaxeco.errors import InputError, listing
 
-_BIN = re.compile(r".*[\[(](\d+(?:\.\d+)?)\s*[-,]\s*(\d+(?:\.\d+)?)[\])]")
 _HARVEST_NAMES = {
     "site": ("site", "city", "unit", "region"),
     "time": ("time", "year"),
@@ -86,7 +85,7 @@ def _distances(table: Table) -> _Finding | None:
     model: dict[str, Any] = {"family": "distance", "transect": "line", "sigma": "~ 1"}
     check = 'The file does not say whether transect is "line" or "point". Set it, and check the units.'
     data: dict[str, Any] = {"units": table.facts["units"]} if table.facts.get("units") else {}
-    if bins := [found for column in table.columns if (found := _BIN.fullmatch(column))]:
+    if bins := [found for column in table.columns if (found := BIN_HEADING.fullmatch(column))]:
         counts: list[Any] = [found[0] for found in bins]
         model["cutpoints"] = [float(bins[0][1]), *(float(found[2]) for found in bins)]
         total = sum(np.nansum(table.counts(column, missing=True)) for column in counts)

@@ -82,7 +82,15 @@ def run_coverage(
         changes = {key: value for key, value in cell.items() if model.is_design_key(key)}
         truth = {**model.truth, **{key: value for key, value in cell.items() if key not in changes}}
         designs.append(
-            Design.of(model, other, model.survey_to_simulate(given, changes), truth, options.draws, float(level), wald)
+            Design.of(
+                model.replace(truth=truth),
+                other,
+                model.survey_to_simulate(given, changes),
+                truth,
+                options.draws,
+                float(level),
+                wald,
+            )
         )
     nulls = [_nulls(null, design) for design in designs]
     if wald:

@@ -24,6 +24,7 @@ from jaxeco.inference import runtime
 from jaxeco.inference.trial import Trial
 from jaxeco.results import storage
 from jaxeco.results.fitting import describe, print_priors, spelt_out
+from jaxeco.results.page import add_report
 from jaxeco.results.summary import as_text
 
 MOST_RECORDED_VALUES = 50_000_000
@@ -203,5 +204,4 @@ class Experiment:
             (scratch / tree_file).write_bytes(self.tree.to_netcdf(engine="h5netcdf"))
             storage.write_json(self.run, scratch / storage.RUN_FILE)
         if page is not None:
-            with storage.staged(self.folder, replace_all=False) as scratch:
-                (scratch / "report.html").write_text(page(), encoding="utf-8")
+            add_report(self.folder, page)

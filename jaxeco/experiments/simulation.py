@@ -21,10 +21,11 @@ def simulate(
     The true values are in the table's `attrs["truth"]`. It is the first data set of an experiment with this seed.
     """
     model = as_model(model)
+    model = model.replace(truth={**model.truth, **(truth or {})})
     with runtime.computing():
         survey = model.survey_to_simulate(design)
         study = model.bind(survey)
-        fixed = resolve_truth({**model.truth, **(truth or {})}, study)
+        fixed = resolve_truth(model.truth, study)
         ready = study.ready_to_simulate(fixed)
         observed, values = runtime.run(simulate_dataset, ready, fixed, runtime.key_for(seed), np.int32(0))
     if not quiet:

@@ -125,6 +125,10 @@ class Study(Node):
         """The study with room for as many animals as can be drawn. The result is for compiled code: it has no labels."""
         return self.with_sizes(lambda size: size.with_room_for(truth.get(size.name)))
 
+    def ready_to_replicate(self, draws: Mapping[str, np.ndarray]) -> Self:
+        """As `ready_to_simulate`, with room for each of these draws of the parameters, along their first axis."""
+        return self.ready_to_simulate({name: values.max(0) for name, values in draws.items()})
+
     # What follows from the above
 
     @property

@@ -53,7 +53,11 @@ class Columns:
             if name in self.counted:
                 typed[name] = np.asarray(values).astype(float).astype(int)
                 if name in self.bare:
-                    _refuse_unseen(name, [str(value) for value in pd.unique(typed[name]) if str(value) not in (levels or ())], levels)
+                    _refuse_unseen(
+                        name,
+                        [str(value) for value in pd.unique(typed[name]) if str(value) not in (levels or ())],
+                        levels,
+                    )
                     typed[name] = pd.Categorical(typed[name], categories=[*map(int, levels or ())], ordered=True)
             elif levels is None:
                 typed[name] = np.asarray(values, float)
@@ -67,7 +71,9 @@ class Columns:
 
 def _refuse_unseen(name: str, unseen: list[str], levels: list[str] | None) -> None:
     if unseen:
-        raise InputError(f"{name} has the level {unseen[0]}, which the fit has not seen. {choices(unseen[0], levels or ())}")
+        raise InputError(
+            f"{name} has the level {unseen[0]}, which the fit has not seen. {choices(unseen[0], levels or ())}"
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +136,9 @@ class Design:
     def matrix(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The design matrix for covariates that `columns.frame` has typed."""
         widths = {factor: len(spec.column_names) for factor, spec in self.factors.items()}
-        width = sum(np.prod([float(widths.get(factor.expr, 1)) for factor in term.factors]) for term in self.formula.fixed)
+        width = sum(
+            np.prod([float(widths.get(factor.expr, 1)) for factor in term.factors]) for term in self.formula.fixed
+        )
         if width > MOST_COEFFICIENTS or width * len(frame) > MOST_MATRIX_CELLS:
             raise InputError(
                 f"The formula for {self.parameter} gives {width:,.0f} coefficients on {len(frame):,} rows, past the limit "
