@@ -95,7 +95,9 @@ class Closed(Family):
         if not (isinstance(removal, int | float) and 0 <= removal <= 1):
             raise InputError(f"removal in [design] is a chance, from 0 to 1, and cannot be {removal!r}.")
         animals = whole_number(design.get("animals", TYPICAL_ANIMALS), "animals in [design]", 1)
-        survey = blank_histories(design["occasions"], animals * bool(self.conditional or self.covariates or self.groups))
+        survey = blank_histories(
+            design["occasions"], animals * bool(self.conditional or self.covariates or self.groups)
+        )
         return dataclasses.replace(survey, facts=survey.facts | {"removal": float(removal)})
 
     def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:

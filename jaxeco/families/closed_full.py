@@ -17,6 +17,7 @@ from jaxeco.families.closed_histories import Trapping, count_trials, history_tal
 from jaxeco.families.closed_sensitivity import sensitivity_cautions
 from jaxeco.families.study import Study
 from jaxeco.terms.covariates import CovariateModel
+from jaxeco.terms.covariates_kinds import Group
 from jaxeco.terms.node import Arrays, host
 from jaxeco.terms.numerics import tally
 from jaxeco.terms.population import PopulationSize
@@ -39,6 +40,11 @@ class ClosedStudy(Study):
     def _on_nodes(self) -> bool:
         """Whether every animal has the p of some node, so that animals can be pooled."""
         return self.p.shape[0] == 1 or self.covariates.is_discrete
+
+    @property
+    def pointwise_of(self) -> list[str] | None:
+        """The covariates whose density `pointwise` holds. Only fits that agree in them can be compared."""
+        return sorted(part.key for part in self.covariates.parts if not isinstance(part, Group)) or None
 
     def reduce(self, observed: Arrays) -> Arrays:
         weight = weights_of(observed)
@@ -72,7 +78,7 @@ class ClosedStudy(Study):
         firsts = occasions if self.p.shape[1] > 1 else 1
         is_regular = self._on_nodes and not {"lost", "watched"} & set(observed)
         if not is_regular or firsts * occasions * nodes > len(weight):
-            return rows | {"hits": hits, "count": weight}
+            return rows | {"hits": rows["hits"] * weight, "count": weight}
         first, times = observed["captures"].argmax(1) * (firsts > 1), jnp.maximum(rows["times"].astype(int) - 1, 0)
         count = tally((first * occasions + times) * nodes + node, weight, firsts * occasions * nodes)
         return {
@@ -89,7 +95,9 @@ class ClosedStudy(Study):
         return jnp.broadcast_to(jnp.minimum(jnp.log(chance), 0), (self._groups,)).reshape(self.total.first.shape)
 
     def log_likelihood(self, params: Arrays, data: Arrays) -> Array:
-        pooled, logit = data["pooled"], logits(data["p on nodes" if self._on_nodes else "p"], params)
+        pooled = data["pooled"]
+        is_by_row = not self._on_nodes or pooled["count"].ndim == 1
+        logit = logits(data["p" if is_by_row else "p on nodes"], params)
         rest = self.mixing.log_rest(params, logit, pooled["trials"], pooled["times"])
         histories = jnp.sum(pooled["hits"] * logit) + jnp.sum(pooled["count"] * rest)
         if self.covariates.parts:
@@ -125,7 +133,9 @@ class ClosedStudy(Study):
 
     def estimates(self, params: Arrays, data: Arrays) -> dict[str, tuple[Array, Array]]:
         size, variance = self.total.estimate(data["seen"], self._log_seen(params, data))
-        return {"N": (size, variance)} | {name: (total, variance.sum()) for name, total in self._with_total(size).items()}
+        return {"N": (size, variance)} | {
+            name: (total, variance.sum()) for name, total in self._with_total(size).items()
+        }
 
     def derived(self, params: Arrays) -> Arrays:
         return self.mixing.derived(params)

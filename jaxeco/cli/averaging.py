@@ -1,0 +1,33 @@
+"""The command that weighs models of a closed population."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from jaxeco.cli import options
+from jaxeco.cli.results import OutFile, _write
+
+
+def average(
+    fits: Annotated[
+        list[Path], Argument(help="Folders of closed or loglinear fits of one file.", metavar="FIT_DIR...")
+    ],
+    prior: Annotated[
+        list[float] | None, Option(help="A model's prior weight. Give it once for each fit, in order, or not at all.")
+    ] = None,
+    seed: options.Seed = 0,
+    out: OutFile = None,
+    overwrite: options.Overwrite = False,
+    strict: options.Strict = False,
+) -> None:
+    """Give closed models their posterior probabilities, and average N."""
+    import pandas as pd
+
+    from jaxeco.results.averaging import averaged
+
+    result = averaged(fits, prior or None, seed)
+    if out is not None:
+        _write(pd.concat([result.models, result.summary()]).reset_index(), out, overwrite)
+    print(result)
+    options.conclude(result.warnings, strict)
