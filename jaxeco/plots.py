@@ -14,6 +14,7 @@ from jaxeco.errors import InputError, choices
 from jaxeco.results import experiment_charts, fit_charts
 from jaxeco.results.charts import Band, Bars, Chart, Line, Points
 from jaxeco.results.checks import Check, prior_draws
+from jaxeco.results.effect_charts import effect_charts
 from jaxeco.results.fit import as_fit
 from jaxeco.results.fit_charts import Names
 
@@ -69,7 +70,7 @@ def prior_posterior(fit: Any, names: Names = None) -> Any:
 
 def effects(fit: Any, names: Names = None, covariates: Names = None) -> Any:
     """Each formula's quantity against its covariates, with the others at their median or commonest value."""
-    charts = fit_charts.effect_charts(as_fit(fit), names, covariates)
+    charts = effect_charts(as_fit(fit), names, covariates)
     return _figure(charts, names, "No formula of this fit has a covariate whose effect can be drawn.")
 
 

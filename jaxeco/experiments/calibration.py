@@ -13,7 +13,7 @@ import xarray as xr
 from jaxeco.errors import Caution, InputError, listing
 from jaxeco.experiments.engine import Options
 from jaxeco.experiments.experiment import Design, Experiment, fits_table, model_to_fit, options_from, performed
-from jaxeco.experiments.uniformity import rank_test, diagnosis
+from jaxeco.experiments.uniformity import diagnosis, rank_test
 from jaxeco.families.model_file import as_model
 from jaxeco.inference.trial import LOG_LIKELIHOOD, RANKED_DRAWS
 from jaxeco.results.cautions import announce

@@ -188,7 +188,7 @@ def _check_size(name: str, animals: int, occasions: int) -> None:
     if animals > min(MOST_ANIMALS, MOST_CELLS // occasions):
         raise InputError(
             f"{name} comes to {animals:,} animals on {occasions:,} occasions. The cjs family follows each animal, and "
-            f"takes {MOST_ANIMALS:,} at most, or {MOST_CELLS:,} animals times occasions. Check the counts, or use fewer."
+            f"takes {MOST_ANIMALS:,} at most, or {MOST_CELLS:,} animals times occasions. Check the counts."
         )
 
 

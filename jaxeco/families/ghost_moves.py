@@ -15,18 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln, logsumexp
+from jax.scipy.special import logsumexp
 
 from jaxeco.families.latent_counts import any_scale, stretched
+from jaxeco.terms.chances import log_factorial
 from jaxeco.terms.node import Arrays
 
 GHOSTS = "ghosts_by_time"
 RIDGE_STEPS, SIZE_STEPS, EXCHANGES = 12, 4, 3
-
-
-def log_factorial(count: Array) -> Array:
-    """Infinite for a negative count, so that a table which divides by it has no weight."""
-    return jnp.where(count < 0, jnp.inf, gammaln(jnp.maximum(count, 0) + 1))
 
 
 def never_identified(size: Array, ghosts: Array, data: Arrays) -> Array:
@@ -41,7 +37,7 @@ def _log_placements(size: Array, ghosts: Array, data: Arrays) -> Array:
 
 def _log_orderings(size: Array, unidentified: Array, data: Arrays) -> Array:
     """The other factors."""
-    return gammaln(size + 1) - log_factorial(unidentified) - log_factorial(size - data["captured"]).sum()
+    return log_factorial(size) - log_factorial(unidentified) - log_factorial(size - data["captured"]).sum()
 
 
 def log_ways(size: Array, ghosts: Array, data: Arrays) -> Array:

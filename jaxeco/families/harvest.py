@@ -87,7 +87,9 @@ class Harvest(Family):
             growth = growth.replace(blocks=(Selection.of(growth, priors), *growth.blocks[1:]))
         catch_rate = Predictor.of("catch_rate", self.catch_rate, grid.where(exposure > 0), priors, _rate_link(exposure))
         # Over n sites, smoothing favours small populations by a factor of 1 / N^n, as a log-uniform prior does alone.
-        populations = Populations.of(sites, len(times), priors, "Uniform(1, 10000)" if borders else "LogUniform(1, 1e6)")
+        populations = Populations.of(
+            sites, len(times), priors, "Uniform(1, 10000)" if borders else "LogUniform(1, 1e6)"
+        )
         plan = survey.facts.get("planned")
         forecast = Forecast.of(plan, grid, growth, self.max_growth) if plan else None
 

@@ -32,10 +32,9 @@ class Evidence(NamedTuple):
 
     removed: Array
     log_growth: Array
-    log_index: Array  # the log of the abundance that a catch suggests
+    log_index: Array  # the log of the abundance that a catch suggests, after a row with a guess at the start
     weight: Array  # its precision: about the catch, and 0 in a gap
     end_guess: Array
-    start_guess: Array
 
 
 class Path(NamedTuple):
@@ -76,7 +75,9 @@ def _walk_back(
         departure = deviate * jax.lax.rsqrt(abundance + 1)
         return removed_before + (abundance + 1) * jnp.exp(departure - log_rate), (abundance, departure)
 
-    first, (later, departures) = _backwards(year_before, last, (removed[:-1], log_growth[1:], noise[1:]))
+    first, (later, departures) = jax.lax.scan(
+        year_before, last, (removed[:-1], log_growth[1:], noise[1:]), reverse=True
+    )
     width, level = jax.lax.rsqrt(first + 1), jnp.log(first + 1) - log_growth[0]
     low, high = jnp.log(bounds[0]), jnp.log(bounds[1])
     log_initial, log_slope = _within(level + width * noise[0], low, high, width)
@@ -102,29 +103,30 @@ class _Fit(NamedTuple):
 
 
 def _fit(evidence: Evidence, end: Array, shift: Array) -> _Fit:
-    def year_before(state: tuple[Array, ...], year: tuple[Array, Array]) -> tuple[tuple[Array, ...], Any]:
-        (needed, gain, by_shift), (removed, shrink) = state, year
-        needed = needed + removed
-        size = needed + gain * left
-        return (needed * shrink, gain * shrink, (by_shift - size) * shrink), (size, gain, by_shift)
-
-    left, zeros = jnp.exp(end), jnp.zeros_like(end)
-    years = evidence.removed, jnp.exp(-evidence.log_growth - shift)
-    (needed, gain, by_shift), later = _backwards(year_before, (zeros, zeros + 1, zeros), years)
-    firsts = needed + gain * left, gain, by_shift
-    size, gains, by_shifts = (jnp.concatenate([first[None], rest]) for first, rest in zip(firsts, later, strict=True))
-    weight = jnp.concatenate([zeros[None] + START_WEIGHT, evidence.weight])
-    residual = jnp.concatenate([evidence.start_guess[None], evidence.log_index]) - jnp.log(size)
-    along_end, along_shift = gains * left / size, by_shifts / size
+    """Without noise, a year's abundance is the sum of all that is taken or left later, each discounted by its growth."""
+    years = np.arange(len(evidence.removed) + 1)
+    ahead = years[1:] - years[:, None]
+    log_gain = _over_years(ahead <= 0, evidence.log_growth) + years[:, None] * shift
+    discount = jnp.exp(-log_gain[1:])
+    taken, left = evidence.removed * discount, jnp.exp(end - log_gain[-1])
+    needed, delayed = _over_years(ahead >= 0, taken), _over_years(np.maximum(ahead, 0), taken)
+    size = needed + left
+    along_end, along_shift = left / size, -(delayed + ahead[:, -1:] * left) / size
+    weight, residual = evidence.weight, evidence.log_index - log_gain - jnp.log(size)
     return _Fit(
         (weight * along_end * residual).sum(0) + END_WEIGHT * (evidence.end_guess - end),
         (weight * along_shift * residual).sum(0),
         (weight * along_end**2).sum(0) + END_WEIGHT,
         (weight * along_end * along_shift).sum(0),
         (weight * along_shift**2).sum(0),
-        needed,
-        gain,
+        needed[0],
+        discount[-1],
     )
+
+
+def _over_years(matrix: np.ndarray, values: Array) -> Array:
+    """A matrix product, written so that XLA can fuse it."""
+    return (matrix.astype(float)[:, :, None] * values).sum(1)
 
 
 def _damped(step: Array) -> Array:
@@ -174,10 +176,6 @@ def _under(raw: Array, ceiling: Array, width: Array) -> tuple[Array, Array]:
 def _within(raw: Array, low: Array, high: Array, width: Array) -> tuple[Array, Array]:
     (log_above, _), (_, log_below) = log_probabilities((raw - low) / width), log_probabilities((raw - high) / width)
     return raw + width * (log_below - log_above), log_above + log_below + jnp.log(-jnp.expm1((low - high) / width))
-
-
-def _backwards(step: Callable[[Any, Any], Any], state: Any, years: tuple[Array, ...]) -> Any:
-    return jax.lax.scan(step, state, years, reverse=True, unroll=len(years[0]) <= 2)
 
 
 def _repeat(step: Callable[[Any], Any], state: Any) -> Any:

@@ -47,7 +47,9 @@ class Selection(Block):
         if terms[0] != INTERCEPT or len(terms) < 2:
             raise InputError('select needs a formula for growth with an intercept and covariates, as "~ forest" is.')
         for term in np.array(terms[1:])[np.ptp(columns[1:], axis=1) == 0][:1]:
-            raise InputError(f"{term} never varies, so select cannot tell it from the intercept. Take it out of growth.")
+            raise InputError(
+                f"{term} never varies, so select cannot tell it from the intercept. Take it out of growth."
+            )
         spreads = np.array([1, *columns[1:].std(1, ddof=1)])
 
         given = priors.by_element(name, quantity)

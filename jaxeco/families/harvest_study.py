@@ -189,9 +189,9 @@ class HarvestStudy(Study):
         room = jnp.log(self.max_growth) - log_growth.max(0)
         log_index = data["log_per_exposure"] - self.catch_rate.linear(params)
         first, last = harvest_paths.guesses(log_index, data["guess_weights"], jnp.log(self.area))
-        evidence = harvest_paths.Evidence(
-            data["removed"].T, log_growth, log_index, data["weight"], last, first - log_growth[0]
-        )
+        log_index = jnp.concatenate([(first - log_growth[0])[None], log_index])
+        weight = jnp.pad(data["weight"], ((1, 0), (0, 0)), constant_values=harvest_paths.START_WEIGHT)
+        evidence = harvest_paths.Evidence(data["removed"].T, log_growth, log_index, weight, last)
         effect = None if site_free is None else (site_free, params["growth_sd"][self.site_group], room)
         bounds = jnp.asarray(self.populations.low), jnp.asarray(self.populations.high)
         path = harvest_paths.trace_path(evidence, position[start:].reshape(-1, len(self.area)), bounds, effect)

@@ -22,7 +22,7 @@ from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError
 from jaxeco.families.study import Study
 from jaxeco.terms.blocks import normal_log_density
-from jaxeco.terms.chances import Chance
+from jaxeco.terms.chances import Chance, draw_shares
 from jaxeco.terms.node import Arrays
 from jaxeco.terms.population import PopulationSize
 
@@ -134,14 +134,15 @@ class LatentCountsStudy(Study):
         totals = jnp.stack([trials.sum(1) for trials in self.trials(counts, data)]) + 1
         return jnp.log(totals[:, 0] / totals[:, 1])
 
-    def with_chances(self, key: Array, counts: Arrays, data: Arrays) -> Arrays:
-        """The counts, with a draw of the conjugate chances. Where there are no lifts yet, it starts them."""
-        hidden = dict(counts)
-        for index, (chance, trials) in enumerate(zip(self.chances, self.trials(counts, data), strict=True)):
-            if chance.conjugate:
-                hidden[chance.name] = chance.draw_given(jax.random.fold_in(key, index), trials)
-        if self.size and "lifts" not in hidden:
-            hidden["lifts"] = jnp.zeros(len(self.chances))
+    def with_chances(self, key: Array | None, counts: Arrays, data: Arrays) -> Arrays:
+        """The counts, with a draw of the conjugate chances. With no key it makes a start: their means, and no lifts."""
+        hidden = counts | ({"lifts": jnp.zeros(len(self.chances))} if self.size and key is None else {})
+        pairs = zip(self.chances, self.trials(counts, data), strict=True)
+        shapes = {chance: chance.posterior_shapes(trials) for chance, trials in pairs if chance.conjugate}
+        if shapes:
+            cells = draw_shares(key, jnp.concatenate(list(shapes.values()), 1))[0]
+            for chance, own in shapes.items():
+                hidden[chance.name], cells = chance.as_reported(cells[: own.shape[1]]), cells[own.shape[1] :]
         return hidden
 
     def current(self, params: Arrays, hidden: Arrays, data: Arrays) -> Arrays:

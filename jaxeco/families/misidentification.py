@@ -129,12 +129,11 @@ class MisidentificationStudy(LatentCountsStudy):
 
     def first_hidden(self, key: Array, data: Arrays) -> Arrays:
         """Chains start far apart: with any share of ghosts that the bound on N allows."""
-        share_key, chance_key = jax.random.split(key)
         low, high = size_limits(self.total)
         least_share = jnp.clip((data["records"] - high) / jnp.maximum(data["lone"].sum(), 1), 0, 1)
-        ghosts = jnp.ceil(data["lone"] * jax.random.uniform(share_key, minval=least_share))
+        ghosts = jnp.ceil(data["lone"] * jax.random.uniform(key, minval=least_share))
         size = jnp.clip(jnp.maximum(data["records"] - ghosts.sum(), data["captured"].max()), low, high)
-        return self.with_chances(chance_key, {"N": size, GHOSTS: ghosts}, data)
+        return self.with_chances(None, {"N": size, GHOSTS: ghosts}, data)
 
     def _log_odds_of_error(self, params: Arrays) -> Array:
         right, wrong = self.alpha.logs(params)

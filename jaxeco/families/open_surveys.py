@@ -69,7 +69,7 @@ def columns_of(formulas: Mapping[str, str | None], known: Mapping[str, Any]) -> 
 
 
 class Groups(NamedTuple):
-    """The combinations of some columns that occur: their labels, and the group of each cell (-1 if it is not in use)."""
+    """The combinations of some columns that occur: their labels, and the group of each cell, or -1 if unused."""
 
     axes: dict[str, list[str]]
     index: np.ndarray

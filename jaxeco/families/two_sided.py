@@ -17,7 +17,7 @@ import numpy as np
 import numpyro
 import pandas as pd
 from jax import Array
-from jax.scipy.special import gammaln, logsumexp
+from jax.scipy.special import logsumexp
 from numpyro.distributions import Normal
 
 from jaxeco.data.sided import APART, AT_ONCE, LAYOUT, LEFT, RIGHT, blank_sided, check_links, read_sided
@@ -36,7 +36,7 @@ from jaxeco.families.latent_counts import (
 from jaxeco.families.side_moves import FORBIDDEN, Matching
 from jaxeco.families.study import Study
 from jaxeco.terms.blocks import Parameter
-from jaxeco.terms.chances import Chance, draw_shares
+from jaxeco.terms.chances import Chance, draw_shares, log_factorial
 from jaxeco.terms.labels import Quantity, numbered
 from jaxeco.terms.node import Arrays, static
 from jaxeco.terms.numerics import log1mexp, tally
@@ -135,7 +135,7 @@ class TwoSidedStudy(LatentCountsStudy):
         return (jnp.stack([photographed, counts["N"] - photographed]),)
 
     def log_ways(self, counts: Arrays, data: Arrays) -> Array:
-        return gammaln(counts["N"] + 1) - gammaln(counts["N"] - counts["seen"] + 1)
+        return log_factorial(counts["N"]) - log_factorial(counts["N"] - counts["seen"])
 
     @property
     def _per_overlap(self) -> np.ndarray:
@@ -169,13 +169,13 @@ class TwoSidedStudy(LatentCountsStudy):
     def _hidden(self, matching: Matching, data: Arrays) -> Arrays:
         return {"N": matching.size, "seen": data["linked"] + matching.filled, "overlaps": matching.overlaps}
 
-    def _with_side(self, key: Array, hidden: Arrays, data: Arrays) -> Arrays:
+    def _with_side(self, key: Array | None, hidden: Arrays, data: Arrays) -> Arrays:
         prior = np.array(self.side.runs[0][0]["concentration"])
         return hidden | {"side": draw_shares(key, prior + self._by_side(hidden, data))}
 
     def first_hidden(self, key: Array, data: Arrays) -> Arrays:
         """From no pair matched, with random weights so that chains start apart, until N is within its bound."""
-        weight_key, move_key, chance_key, side_key = jax.random.split(key, 4)
+        weight_key, move_key = jax.random.split(key)
         low, high = size_limits(self.total)
         log_overlap = jax.random.normal(weight_key) if APART in self.codes else jnp.array(FORBIDDEN)
 
@@ -188,9 +188,9 @@ class TwoSidedStudy(LatentCountsStudy):
 
         start = side_moves.unmatched(jnp.maximum(data["linked"] + data["lefts"] + data["rights"], low), data)
         _, matching = jax.lax.while_loop(unfinished, attempt, (jnp.int32(0), start))
-        hidden = self.with_chances(chance_key, self._hidden(matching, data), data)
+        hidden = self.with_chances(None, self._hidden(matching, data), data)
         hidden |= {"N": jnp.where(matching.size > high, jnp.nan, matching.size), "_held": matching.held}
-        return self._with_side(side_key, hidden, data)
+        return self._with_side(None, hidden, data)
 
     def sweep(self, key: Array, params: Arrays, data: Arrays) -> Arrays:
         """The overlaps are barely identified and move by small steps, so larger data get more rounds."""
@@ -260,7 +260,7 @@ class TwoSidedStudy(LatentCountsStudy):
 
             def given_seen(count: Array) -> Array:
                 sizes = self.total.log_marginal(count, log_seen) + self.total.log_constant(count)
-                return self.log_likelihood(params | {"N": count, "seen": count}, data) - gammaln(count + 1) + sizes
+                return self.log_likelihood(params | {"N": count, "seen": count}, data) - log_factorial(count) + sizes
 
             matchings = side_moves.log_matchings_by_size((left * log_overlap) @ right.T, jnp.asarray(noise))
             joint = matchings[possible] + jax.vmap(given_seen)(animals)

@@ -9,7 +9,7 @@ import numpy as np
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 """Okabe and Ito's, which colour-blind readers can tell apart."""
 GREY, BLACK = "#8a9199", "#1d2329"
-MOST_BARS = 40
+USUAL_BARS, MOST_BARS = 30, 40
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +94,8 @@ def bin_edges(values: np.ndarray, whole: bool) -> np.ndarray:
     if whole:
         width = np.ceil((high - low + 1) / MOST_BARS)
         return low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
-    return np.linspace(*((low, high) if high > low else _span([np.array([low])])), MOST_BARS - 9)
+    low, high = (low, high) if high > low else _span([np.array([low])])
+    return np.linspace(low, high, USUAL_BARS + 1)
 
 
 def densities(values: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -71,8 +71,8 @@ class Check:
 
     def charts(self) -> Iterator[Chart]:
         for name, p_value in self.table["p_value"].items():
-            observed = self.tree["observed_data"][stored_name(str(name))]
-            copies = self.tree[_group(self.prior)][stored_name(str(name))].values[0].reshape(-1, observed.size)
+            observed = self.tree["observed_data"].dataset[stored_name(str(name))]
+            copies = self.tree[_group(self.prior)].dataset[stored_name(str(name))].values[0].reshape(-1, observed.size)
             low, middle, high = np.quantile(copies, [0.025, 0.5, 0.975], axis=0)
             counts = observed.values.ravel()
             axes = {str(axis).removeprefix(f"{observed.name}_"): list(observed[axis].values) for axis in observed.dims}
@@ -113,8 +113,8 @@ def check(fit: "Fit", prior: bool, draws: int | None, seed: int) -> Check:
             expected = {name: values.mean(0) for name, values in copies.items()}
         else:
             picks = fit._picks(draws)
-            ready = study.ready_to_simulate(
-                {name: fit._flat_draws[name][picks].max(0) for name in study.parameters if name in fit._flat_draws}
+            ready = study.ready_to_replicate(
+                {name: values[picks] for name, values in fit._flat_draws.items() if name in study.parameters}
             )
             chunks = fit._over_draws(_from_draw, draws, ready, seed)
             copies, expected = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)

@@ -121,7 +121,9 @@ def _refuse_unlike(fits: Mapping[str, Fit]) -> None:
     reference = units(one)
     for name, other in others:
         mine, theirs = one._study.observed, other._study.observed
-        shared = [key for key in mine if key in theirs and type(one.model) is type(other.model)]
+        # A covariate model keeps its design rows among the observations, and those do follow the formula.
+        shared = [key for key in mine if key in theirs and not key.endswith((" terms", " offset"))]
+        shared = shared if type(one.model) is type(other.model) else []
         if reference != units(other) or not all(np.array_equal(mine[key], theirs[key]) for key in shared):
             models = listing(dict.fromkeys(fit.run["model"]["family"] for fit in (one, other)))
             raise InputError(

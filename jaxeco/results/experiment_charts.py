@@ -43,7 +43,7 @@ def coverage_charts(run: Mapping[str, Any], table: pd.DataFrame, measure: str) -
     if measure not in table or not len(table := table[table[measure].notna()]):
         return
     aim = {"coverage": run.get("level", 0.95), "bias": 0.0}.get(measure)
-    caption = "Bars are two Monte Carlo standard errors." + " The dashed line is the aim." * (aim is not None)
+    caption = "Bars are two Monte Carlo standard errors." + " The grey line is the aim." * (aim is not None)
     methods = [
         prefix for prefix in ("", "wald_") if prefix + measure in table and table[prefix + measure].notna().any()
     ]

@@ -155,7 +155,7 @@ class Fit:
     @cached_property
     def _quantities(self) -> dict[str, Quantity]:
         """The summary's quantities, as the tree labels them, so that they need no model."""
-        posterior = self.tree["posterior"]
+        posterior = self.tree["posterior"].dataset
         return {
             name: Quantity(
                 {str(axis): list(posterior[axis].values) for axis in posterior[stored_name(name)].dims[2:]}, whole
@@ -166,7 +166,7 @@ class Fit:
     @cached_property
     def _draws(self) -> dict[str, np.ndarray]:
         """The summary's quantities, with the axes chain, draw and their own."""
-        return {name: self.tree["posterior"][stored_name(name)].values for name in self._quantities}
+        return {name: self.tree["posterior"].dataset[stored_name(name)].values for name in self._quantities}
 
     @cached_property
     def _flat_draws(self) -> dict[str, np.ndarray]:

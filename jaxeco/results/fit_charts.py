@@ -1,10 +1,9 @@
 """The charts of a fit. None traces or compiles anything, so that a report costs a scripted run little."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from jaxeco.errors import InputError, choices
 from jaxeco.inference import runtime
@@ -23,19 +22,17 @@ from jaxeco.results.charts import (
     densities,
     dodge,
 )
-from jaxeco.results.prediction import intervals, plain_predictors
+from jaxeco.results.prediction import intervals
 from jaxeco.results.wording import in_order, number, spoken
 from jaxeco.terms.coefficients import INTERCEPT
 from jaxeco.terms.labels import Quantity, plain
-from jaxeco.terms.new_rows import Rows, evaluate
-from jaxeco.terms.predictor import Predictor
 
 if TYPE_CHECKING:
     from jaxeco.results.fit import Fit
 
 Names = str | Sequence[str] | None
 TIME_AXES = ("time", "season", "occasion", "year", "interval", "visit", "age", "cohort")
-MOST_ROWS, MOST_POINTS, CURVE_POINTS, CURVE_DRAWS, TRACE_POINTS = 25, 300, 40, 1000, 200
+MOST_ROWS, MOST_POINTS, CURVE_DRAWS, TRACE_POINTS = 25, 300, 1000, 200
 INTERVALS = "Medians with 95% intervals."
 
 
@@ -116,7 +113,7 @@ def series_charts(fit: "Fit", names: Names = None) -> Iterator[Chart]:
         timed = [at for kind in TIME_AXES for at, axis in enumerate(axes) if axis.rpartition("_")[2] == kind]
         if timed and quantity.shape[timed[0]] > 1 and not name.endswith("_coef"):
             yield _over_time(name, quantity, values, timed[0])
-        elif name.endswith("_coef") and len(axes) == 2 and quantity.shape[1] <= MOST_ROWS < quantity.size:
+        elif name.endswith("_coef") and len(axes) == 2 and quantity.shape[1] <= MOST_ROWS:
             first, second = quantity.axes.values()
             for at, term in enumerate(second):
                 yield _listed(f"{name}: {term}", list(first), values[:, :, at], True)
@@ -131,11 +128,11 @@ def _over_time(name: str, quantity: Quantity, values: np.ndarray, position: int)
     axis = list(quantity.axes)[position]
     labels, others = quantity.axes[axis], Quantity({key: own for key, own in quantity.axes.items() if key != axis})
     lines = np.moveaxis(values, position + 1, -1).reshape(3, others.size, len(labels))
-    count, places = min(others.size, len(COLOURS)), np.arange(len(labels))
-    # Whole-number labels, such as years, keep their spacing.
-    spaced = all(label.isdecimal() for label in labels) and len(set(steps := np.diff([*map(int, labels)]))) > 1
-    spaced = spaced and steps.min() > 0
-    places = np.array([*map(int, labels)]) if spaced else places
+    count = min(others.size, len(COLOURS))
+    # Years with gaps between them keep their spacing.
+    steps = np.diff([*map(int, labels)]) if all(label.isdecimal() for label in labels) else np.ones(1)
+    spaced = 0 < steps.min() < steps.max()
+    places = np.array([*map(int, labels)] if spaced else range(len(labels)), float)
     kept = slice(None, None, -(-len(labels) // MOST_POINTS))
     marks: list[Mark] = []
     for index, row in enumerate(others.rows("")[:count]):
@@ -163,61 +160,15 @@ def _listed(title: str, labels: list[str], values: np.ndarray, is_effect: bool) 
     return Chart(title, marks, caption=INTERVALS + " On the link scale." * is_effect, rows=labels)
 
 
-def _thinned(fit: "Fit") -> dict[str, np.ndarray]:
+def thinned(fit: "Fit") -> dict[str, np.ndarray]:
     return {name: values[:: -(-len(values) // CURVE_DRAWS)] for name, values in fit._flat_draws.items()}
-
-
-def effect_charts(fit: "Fit", names: Names = None, covariates: Names = None, cells: bool = True) -> Iterator[Chart]:
-    """A quantity against each of its covariates, with the others at their median or commonest value."""
-    predictors = {name: each for name, each in plain_predictors(fit).items() if cells or each.cells is None}
-    wanted = [predictors[name] for name in chosen(names, list(predictors))]
-    known = list(dict.fromkeys(column for each in wanted for column in each.design.formula.columns))
-    columns, draws = chosen(covariates, known), _thinned(fit)
-    for predictor in wanted:
-        for column in (column for column in predictor.design.formula.columns if column in columns):
-            yield _effect(predictor, column, draws)
-
-
-def _effect(predictor: Predictor, column: str, draws: Mapping[str, np.ndarray]) -> Chart:
-    design = predictor.design
-    used = design.rows.iloc[design.index[design.in_use]]
-
-    def is_factor(name: str) -> bool:
-        within = (factor for factor, names in design.formula.variables.items() if name in names)
-        return any(design.levels(factor) is not None for factor in within) or used[name].nunique() <= 2
-
-    held: dict[str, Any] = {}
-    for name in (name for name in used if name != column):
-        held[name] = used[name].mode().iloc[0] if is_factor(name) else used[name].quantile(0.5, "lower")
-    if predictor.cells is not None:
-        used = used[(used[list(held)] == pd.Series(held)).all(axis=1)]
-    seen = np.asarray(used[column].drop_duplicates().sort_values())
-    is_listed = is_factor(column) and (len(seen) <= CURVE_POINTS or seen.dtype == object)
-    x = seen[:MOST_POINTS] if is_listed or seen.dtype.kind == "i" else np.linspace(seen[0], seen[-1], CURVE_POINTS)
-    columns = {column: x} | {
-        name: np.full(len(x), v, object if isinstance(v, str) else float) for name, v in held.items()
-    }
-    found = intervals(evaluate(predictor, Rows(pd.DataFrame(index=range(len(x))), columns), draws))
-    middle, low, high = (found[name].to_numpy() for name in ("q50", "q2.5", "q97.5"))
-    others = ", ".join(f"{name} {value if isinstance(value, str) else f'{value:.4g}'}" for name, value in held.items())
-    caption = INTERVALS + f" At {others}." * bool(held) + " Random effects are zero." * bool(design.formula.groups)
-    title = f"{spoken(predictor.name)} against {column}"
-    if not is_listed:
-        is_date = design.grid.column(column, predictor.name) in design.grid.survey.facts.get("dates", [])
-        label = column + " (days since 1970)" * bool(is_date and x[-1] > 24)
-        return Chart(title, [Band(x=x, y=low, high=high), Line(x=x, y=middle)], label, predictor.name, caption)
-    labels = [value if isinstance(value, str) else f"{value:g}" for value in x]
-    places = np.arange(len(x))
-    if seen.dtype == object and len(x) <= MOST_ROWS:
-        return Chart(title, [Points(x=middle, y=places, low=low, high=high)], predictor.name, "", caption, rows=labels)
-    return Chart(title, [Points(x=places, y=middle, low=low, high=high)], column, predictor.name, caption, labels)
 
 
 def detection_charts(fit: "Fit") -> Iterator[Chart]:
     """From a family's `detection_curve(study, survey, draws)`, whose bars and curves are on one scale."""
     if hook := getattr(fit.model, "detection_curve", None):
         with runtime.computing():
-            found = hook(fit._study, fit._survey, _thinned(fit))
+            found = hook(fit._study, fit._survey, thinned(fit))
         curve, x = intervals(np.asarray(found["curves"])), np.asarray(found["distances"])
         marks = [
             Bars(x=np.asarray(found["edges"]), y=np.asarray(found["heights"]), colour=GREY, label="observed"),

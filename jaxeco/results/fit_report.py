@@ -1,11 +1,11 @@
 """The page of a fit, and the shorter view of it in a notebook."""
 
 from functools import partial
+from itertools import islice
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
 from jaxeco.results import fit_charts, wording
+from jaxeco.results.effect_charts import effect_charts
 from jaxeco.results.page import MOST_ROWS, Section, model_section, render
 
 if TYPE_CHECKING:
@@ -20,22 +20,32 @@ def fit_page(fit: "Fit", checks: bool = False) -> str:
     estimates = Section("Estimates")
     estimates.draw(partial(fit_charts.posterior_charts, fit, fit_charts.scalars(fit)), 9)
     estimates.draw(partial(fit_charts.detection_charts, fit), 1)
-    estimates.draw(partial(fit_charts.effect_charts, fit, cells=False), 9)
-    estimates.draw(partial(fit_charts.series_charts, fit), 12)
+    estimates.draw(partial(effect_charts, fit, quick=True), 9)
+    estimates.draw(partial(fit_charts.series_charts, fit, _arrays(fit)), 12)
     worst = list(fit._summary["ess_bulk"].sort_values(kind="stable").index[:TRACES])
     chains = Section("Chains", ["The quantities that mixed most slowly. Sound chains overlap, and do not drift."])
     chains.draw(partial(fit_charts.trace_charts, fit, worst), TRACES)
     priors = model_section(fit.run["model"])
-    priors.notes.append("`jaxeco sensitivity` shows how much the answer depends on these priors.")
+    priors.notes.append("The command jaxeco sensitivity shows how much the answer depends on these priors.")
     sections = [estimates, _summary(fit, "Summary", MOST_ROWS), _tables(fit), *_checks(fit, checks), chains, priors]
     return _page(fit, [*sections, Section("Methods", [wording.methods(fit)])], whole=True)
 
 
 def fit_fragment(fit: "Fit") -> str:
     charts = Section("").draw(partial(fit_charts.posterior_charts, fit, fit_charts.scalars(fit)[:2]), 2)
-    arrays = [name for name, each in wording.in_order(fit._quantities).items() if each.size > 1]
-    charts.draw(partial(fit_charts.series_charts, fit, arrays[:2]), 2)
+    charts.draw(partial(fit_charts.series_charts, fit, _arrays(fit)[:2]), 2)
+    charts.draw(lambda: islice(effect_charts(fit, quick=True), 2), 2)
     return _page(fit, [_summary(fit, "", 30), charts], whole=False)
+
+
+def _arrays(fit: "Fit") -> list[str]:
+    """One formula's coefficients are left out: on a common axis, a slope per metre would look like none."""
+    arrays = {name: each for name, each in wording.in_order(fit._quantities).items() if each.size > 1}
+    return [
+        name
+        for name, each in arrays.items()
+        if not (name.endswith("_coef") and next(iter(each.axes)).endswith("term") and len(each.axes) == 1)
+    ]
 
 
 def _page(fit: "Fit", sections: list[Section], whole: bool) -> str:
@@ -69,9 +79,7 @@ def _tables(fit: "Fit") -> Section:
 
 def _checks(fit: "Fit", wanted: bool) -> list[Section]:
     if not wanted:
-        return [
-            Section("Predictive checks", notes=["Not run. Ask for them with `jaxeco fit --checks`, or Fit.check()."])
-        ]
+        return [Section("Predictive checks", notes=["Not run. Ask for them with jaxeco fit --checks, or Fit.check()."])]
     from jaxeco.results.checks import READING, prior_draws
 
     sections = [Section("Posterior predictive checks"), Section("Prior predictive checks")]
@@ -82,6 +90,6 @@ def _checks(fit: "Fit", wanted: bool) -> list[Section]:
             section.fail(error)
         else:
             section.text = [check.verdict, READING[prior]]
-            section.draw(check.charts, 9).tabulate(pd.DataFrame(check.table))
+            section.draw(check.charts, 9).tabulate(check.table)
     learnt = Section("Prior against posterior", ["Where the two are alike, the data say little."])
     return [*sections, learnt.draw(lambda: fit_charts.posterior_charts(fit, None, prior_draws(fit)), 12)]

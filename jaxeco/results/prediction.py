@@ -4,13 +4,15 @@ A family may add quantities of its own, which come before any predictor of the s
 
     predictions(study, survey, draws, new: Table, seed) -> {name: (frame of labels, values [draw, row])}
 
-It leaves out what the table lacks the covariates for. A long table reaches it in pieces, so it labels rows by
-`new.lines`, as `read_rows` does.
+It leaves out what the table lacks the covariates for. A quantity whose labels have the column `row`, which holds
+`new.lines`, is asked for in pieces of a long table. Any other, such as a total or a forecast, gets the table whole.
 """
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,13 +27,14 @@ from jaxeco.inference import runtime
 from jaxeco.results.summary import LEVEL, VALUES_AT_A_TIME, shortest_interval
 from jaxeco.terms.grid import match_name
 from jaxeco.terms.new_rows import Rows, evaluate, lacking, own_rows, read_rows
-from jaxeco.terms.predictor import Predictor
+from jaxeco.terms.predictor import Predictor, parts_of
 
 if TYPE_CHECKING:
     from jaxeco.results.fit import Fit
 
 COLUMNS = ("mean", "sd", "q2.5", "q50", "q97.5", "hdi_low", "hdi_high")
-LEAST_PIECE = 200
+PIECES_AT_A_TIME = 4
+"""A family gets this many times the usual piece, since each call may compile."""
 
 
 def predict(fit: "Fit", quantity: str | None, new: Any, seed: int) -> pd.DataFrame:
@@ -88,15 +91,13 @@ def new_table(new: Any, settings: Mapping[str, Any]) -> Table:
 
 def plain_predictors(fit: "Fit") -> dict[str, Predictor]:
     """The predictors whose parameters the fit holds as they are, unlike those with a set for every species."""
-    stored = fit._flat_draws
-    return {
-        name: predictor
-        for name, predictor in fit._study.predictors.items()
-        if predictor.blocks
-        and len(predictor.blocks[2:]) == len(predictor.design.formula.groups)
-        and all(block.name in stored for block in predictor.blocks)
-        and (predictor.cells is not None or stored[predictor.blocks[0].name].ndim == 2)
-    }
+    shapes = {name: quantity.shape for name, quantity in fit._quantities.items()}
+    found: dict[str, Predictor] = {}
+    for predictor in parts_of(fit._study, Predictor):
+        is_stored = [shapes.get(block.name) == block.reports[block.name].shape for block in predictor.blocks]
+        if is_stored and all(is_stored) and len(predictor.blocks[2:]) == len(predictor.design.formula.groups):
+            found.setdefault(predictor.name, predictor)
+    return found
 
 
 def summarise_rows(predictor: Predictor, rows: Rows, draws: Mapping[str, np.ndarray], seed: int = 0) -> pd.DataFrame:
@@ -130,8 +131,8 @@ def intervals(values: np.ndarray, whole: bool = False) -> pd.DataFrame:
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 
 
-def _pieces(rows: int, draws: Mapping[str, np.ndarray], share: int = 1) -> Iterator[slice]:
-    step = max(VALUES_AT_A_TIME // len(next(iter(draws.values()))) // share, LEAST_PIECE // share, 1)
+def _pieces(rows: int, draws: Mapping[str, np.ndarray], entries_a_row: float = 1) -> Iterator[slice]:
+    step = max(int(VALUES_AT_A_TIME / len(next(iter(draws.values()))) / entries_a_row), 1)
     return (slice(start, start + step) for start in range(0, rows, step))
 
 
@@ -140,28 +141,43 @@ def _beside(labels: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([labels.rename(columns=clashes).reset_index(drop=True), summary], axis=1)
 
 
+def family_predictions(fit: "Fit", table: Table, draws: Mapping[str, np.ndarray], seed: int = 0) -> Mapping[str, Any]:
+    hook = getattr(fit.model, "predictions", None)
+    with runtime.computing():
+        return {} if hook is None else hook(fit._study, fit._survey, draws, table, seed)
+
+
 def _from_family(
     fit: "Fit", quantity: str | None, table: Table | None, seed: int
 ) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """The summaries of the family's own quantities that were asked for, and the names of all that it offers."""
-    hook = getattr(fit.model, "predictions", None)
-    if hook is None:
+    if not hasattr(fit.model, "predictions"):
         return {}, []
-    table = read_table(own_table(fit._survey), Source()) if table is None else table
-    draws, offered = fit._flat_draws, {}
-    parts: dict[str, list[pd.DataFrame]] = {}
-    # A row may give an entry for every species or season, so the survey's other axes say how long a piece may be.
-    others = [len(labels) for labels in list(fit._survey.coords.values())[1:]]
-    for piece in _pieces(len(table), draws, share=max(max(others, default=1) // 10, 1)):
-        with runtime.computing():
-            offered = hook(fit._study, fit._survey, draws, table.take(np.arange(len(table))[piece]), seed)
-        for name in offered if quantity is None else filter(None, [match_name(quantity, offered)]):
-            labels, values = offered[name][0], np.asarray(offered[name][1])
-            is_whole = values.dtype.kind in "iub" or fit.run["whole_numbers"].get(name, False)
-            parts.setdefault(name, []).append(_beside(labels, intervals(values, is_whole and not (values % 1).any())))
-        if not parts:
-            break
-    return {name: pd.concat(tables, ignore_index=True) for name, tables in parts.items()}, list(offered)
+    whole, draws = read_table(own_table(fit._survey), Source()) if table is None else table, fit._flat_draws
+
+    def offered_for(rows: slice) -> Mapping[str, Any]:
+        return family_predictions(fit, whole.take(np.arange(len(whole))[rows]), draws, seed)
+
+    def summarised(name: str, offered: Mapping[str, Any]) -> pd.DataFrame:
+        labels, values = offered[name][0], np.asarray(offered[name][1])
+        is_whole = values.dtype.kind in "iub" or (fit.run["whole_numbers"].get(name) and not (values % 1).any())
+        return _beside(labels, intervals(values, bool(is_whole)))
+
+    # A row may give an entry for every species and season. Where that could be many, one row shows how many.
+    entries = len(whole) * math.prod(len(labels) for labels in list(fit._survey.coords.values())[1:])
+    probe = None
+    if entries * len(fit._picks(None)) > PIECES_AT_A_TIME * VALUES_AT_A_TIME:
+        with suppress(InputError):  # One row of a plan is no plan.
+            probe = offered_for(slice(1))
+    everything = cache(lambda: offered_for(slice(None)))
+    names, found = list(everything() if probe is None else probe), {}
+    for name in names if quantity is None else filter(None, [match_name(quantity, names)]):
+        if probe is None or "row" not in probe[name][0]:
+            found[name] = summarised(name, everything())
+        else:
+            pieces = _pieces(len(whole), draws, len(probe[name][0]) / PIECES_AT_A_TIME)
+            found[name] = pd.concat([summarised(name, offered_for(piece)) for piece in pieces], ignore_index=True)
+    return found, names
 
 
 def own_table(survey: Survey) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """One model under several priors, side by side."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -22,12 +22,13 @@ from jaxeco.results.fit import Fit
 from jaxeco.results.fitting import Fitting
 from jaxeco.results.page import Section, add_report, model_section, render
 from jaxeco.results.summary import as_text
+from jaxeco.results.svg import LONGEST_ROW_LABEL
 
 BASE = "as given"
 MOST_FITS = 20
 MEDIAN_MOVES, END_MOVES = 0.5, 1.0
 """In posterior standard deviations. At an ESS of 400, Monte Carlo error in either is a fifth of that or less."""
-SHOWN = ["mean", "sd", "q2.5", "q50", "q97.5", "hdi_low", "hdi_high", "mode", "ess_bulk", "r_hat"]
+SHOWN = ["mean", "sd", "q2.5", "q50", "q97.5", "hdi_low", "hdi_high", "hdi_mass", "mode", "ess_bulk", "r_hat"]
 
 
 def sensitivity(
@@ -160,9 +161,17 @@ class Sensitivity:
     def charts(self) -> Iterator[Chart]:
         """The quantities that move come first."""
         groups, labels = self.table.groupby("name", sort=False), list(self.fits)
+        is_long = max(map(len, labels)) > LONGEST_ROW_LABEL
         for name in dict.fromkeys([*self._sensitive, *self.table["name"]]):
             marks = [
-                Points(x=[row["q50"]], y=[at], low=[row["q2.5"]], high=[row["q97.5"]], colour=colour(at))
+                Points(
+                    x=[row["q50"]],
+                    y=[at],
+                    low=[row["q2.5"]],
+                    high=[row["q97.5"]],
+                    colour=colour(at),
+                    label=labels[at] * is_long,
+                )
                 for row in groups.get_group(name).to_dict("records")
                 for at in [labels.index(row["priors"])]
             ]
@@ -194,15 +203,19 @@ class Sensitivity:
         answer = []
         for name in self._sensitive[:4]:
             rows = self.table[self.table["name"] == name]
-            spans = (_span(rows[column]) for column in ("q50", "q2.5", "q97.5"))
-            words = "its median is {}, and its 95% interval starts at {} and ends at {}".format(*spans)
-            answer.append(f"{wording.spoken(name)} depends on the priors: {words}.")
+            given, moved = rows.iloc[0], rows.loc[rows.loc[rows["sensitive"], "end_shift"].idxmax()]
+            answer.append(
+                f"{wording.spoken(name)} depends on the priors. It is {wording.estimate(given)} as given, but "
+                f"{wording.estimate(moved)} in the fit called {moved['priors']}."
+            )
         return answer
 
     def _page(self, whole: bool) -> str:
         run = self.fits[BASE].run
         results = Section("Summary").tabulate(
-            self.table.drop(columns=["hdi_low", "hdi_high", "mode", "end_shift"]).round({"ess_bulk": 0, "shift": 2}),
+            self.table.drop(columns=["hdi_low", "hdi_high", "hdi_mass", "mode", "end_shift"]).round(
+                {"ess_bulk": 0, "shift": 2}
+            ),
             rest="sensitivity.csv has them all.",
             most=200 if whole else 30,
         )
@@ -230,7 +243,3 @@ class Sensitivity:
 def _formulas_apart(model: Mapping[str, Any]) -> dict[str, Any]:
     """A formula and a prior may both be called p."""
     return {f"{key} (formula)" if str(value).startswith("~") else key: value for key, value in model.items()}
-
-
-def _span(values: Sequence[float] | pd.Series) -> str:
-    return " to ".join(dict.fromkeys(wording.number(end) for end in (min(values), max(values))))

@@ -10,8 +10,8 @@ from markupsafe import Markup, escape
 from jaxeco.results.charts import Band, Bars, Chart, Line, Mark, Points
 
 WIDTH, HEIGHT, ROW_HEIGHT = 380, 230, 20
-TOP, RIGHT, LETTER = 8, 12, 6.4
-LONGEST_ROW_LABEL, LONGEST_COLUMN_LABEL, LONGEST_AXIS_LABEL = 24, 14, 52
+TOP, RIGHT, LETTER = 8, 12, 6.8
+LONGEST_ROW_LABEL, LONGEST_COLUMN_LABEL, LONGEST_AXIS_LABEL = 22, 14, 52
 
 Scale = Callable[[Any], np.ndarray]
 

@@ -1,6 +1,7 @@
 """A fit in plain words: its answer, and a paragraph of methods."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -8,13 +9,15 @@ import numpy as np
 
 from jaxeco.errors import listing
 from jaxeco.terms.coefficients import INTERCEPT
+from jaxeco.terms.formulas import parse_formula
 from jaxeco.terms.labels import Quantity
 
 if TYPE_CHECKING:
     from jaxeco.results.fit import Fit
 
 MOST_SENTENCES = 7
-SURE = 0.975
+UNSURE = 0.025
+RISING = "scale|center|standardize|I|log|log10|log2|log1p|sqrt"
 MEANINGS = {
     "N": "abundance",
     "N_super": "the number of animals ever present",
@@ -58,7 +61,7 @@ def software(run: Mapping[str, Any]) -> str:
 def spoken(name: str) -> str:
     """A quantity at the start of a sentence. A symbol keeps its case."""
     meaning = MEANINGS.get(name)
-    return name if meaning is None else sentence(meaning) + f" ({name})" * (meaning != name)
+    return name if meaning is None else sentence(meaning) + f" ({name})" * (name not in meaning.split())
 
 
 def in_order(quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
@@ -83,14 +86,15 @@ def _findings(fit: "Fit") -> Iterator[str]:
         is_doubted = any(f" {row}{end}" in doubts for row in rows.index[:500] for end in " ,:")
         flag = " Read the warning below before using this." * is_doubted
         if name.endswith("_coef") and len(quantity.axes) == 1:
-            if found := _slopes(name, quantity, fit._flat_draws[name]):
+            stem = name.removesuffix("_coef")
+            if found := _slopes(stem, quantity, fit._flat_draws[name], fit.run["model"].get(stem)):
                 yield found + flag
         elif name.endswith("_coef") or not len(rows := rows[rows["q50"].notna()]):
             continue
         elif quantity.size == 1:
-            yield f"{spoken(name)} is {_estimate(rows.iloc[0], quantity.whole)}.{flag}"
+            yield f"{spoken(rows.index[0])} is {estimate(rows.iloc[0])}.{flag}"
         elif len(rows) <= 3:
-            each = (f"{_estimate(row, quantity.whole)} for {_place(str(at), quantity)}" for at, row in rows.iterrows())
+            each = (f"{estimate(row)} for {_place(str(at), quantity)}" for at, row in rows.iterrows())
             yield f"{spoken(name)} is {'; '.join(each)}.{flag}"
         else:
             ends = (rows["q50"].idxmin(), rows["q50"].idxmax())
@@ -98,8 +102,8 @@ def _findings(fit: "Fit") -> Iterator[str]:
             yield f"{spoken(name)} runs from {low} to {high}.{flag}"
 
 
-def _estimate(row: Any, whole: bool) -> str:
-    if whole and not math.isnan(row["mode"]):
+def estimate(row: Any) -> str:
+    if not math.isnan(row["mode"]):
         if row["hdi_low"] == row["hdi_high"]:
             return f"{row['hdi_low']:,.0f} ({row['hdi_mass']:.0%} probability)"
         span = f"{row['hdi_low']:,.0f} to {row['hdi_high']:,.0f}"
@@ -111,19 +115,34 @@ def _place(row: str, quantity: Quantity) -> str:
     return f"{', '.join(quantity.axes)} {row.partition('[')[2][:-1]}"
 
 
-def _slopes(name: str, quantity: Quantity, draws: np.ndarray) -> str:
-    """The sign of a term tells which way a quantity moves only where no other term shares its covariate."""
+def _slopes(name: str, quantity: Quantity, draws: np.ndarray, formula: object) -> str:
+    """A coefficient's sign tells which way a quantity moves only where its covariate has one straight term."""
     (terms,) = quantity.axes.values()
-    rising = dict(zip(terms, (draws > 0).mean(0), strict=True))
-    if rising.pop(INTERCEPT, None) is None or not rising:
+    if INTERCEPT not in terms or not isinstance(formula, str):
         return ""
-    groups = {
-        "a positive coefficient for": [term for term, share in rising.items() if share >= SURE],
-        "a negative coefficient for": [term for term, share in rising.items() if share <= 1 - SURE],
-        "no clear sign for": [term for term, share in rising.items() if 1 - SURE < share < SURE],
+    variables = parse_formula(formula, name).variables
+    shares: dict[str, dict[str, float]] = {}
+    for term, share in zip(terms, (draws > 0).mean(0), strict=True):
+        for factor, columns in variables.items():
+            if re.search(rf"(^|:){re.escape(factor)}($|:|\[)", term):
+                for column in columns:
+                    shares.setdefault(column, {})[term] = share
+    groups: dict[str, list[str]] = {
+        "rises with": [],
+        "falls with": [],
+        "depends on": [],
+        "shows no clear effect of": [],
     }
-    parts = [f"{words} {listing(found, 4)}" for words, found in groups.items() if found]
-    return f"{spoken(name.removesuffix('_coef'))} has {'; '.join(parts)}."
+    for column, own in shares.items():
+        (term, share), *others = own.items()
+        is_straight = not others and re.fullmatch(rf"(({RISING})\()*{re.escape(column)}\)*", term)
+        # Among many terms, one would seem clear by chance.
+        if min(min(each, 1 - each) for each in own.values()) > UNSURE / len(own):
+            groups["shows no clear effect of"].append(column)
+        else:
+            groups["depends on" if not is_straight else "rises with" if share > 0.5 else "falls with"].append(column)
+    parts = [f"{words} {listing(found, 5)}" for words, found in groups.items() if found]
+    return f"{spoken(name)} {'; '.join(parts)}." * bool(parts)
 
 
 def methods(fit: "Fit") -> str:

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import ndtri
 
 from jaxeco.data.survey import Survey
-from jaxeco.terms.blocks import Parameter, beta_shapes
+from jaxeco.terms.blocks import LOG_ROOT_TWO_PI, Parameter, beta_shapes
+from jaxeco.terms.counts import MOST_TRIES
 from jaxeco.terms.grid import Grid
 from jaxeco.terms.node import Arrays, Node
 from jaxeco.terms.numerics import log_probabilities
@@ -63,25 +64,59 @@ class Chance(Node):
     def log_probability(self, params: Arrays, trials: Array) -> Array:
         return jnp.sum(trials * self.logs(params))
 
-    def _posterior_shapes(self, trials: Array) -> Array:
+    def posterior_shapes(self, trials: Array) -> Array:
         return self.shapes + (trials if self.members is None else (trials[:, None] * self.members).sum(-1))
 
     def log_weight(self, params: Arrays, trials: Array) -> Array:
         """The log-probability of the trials, up to a constant, with conjugate cells integrated out."""
         if not self.conjugate:
             return self.log_probability(params, trials)
-        shapes = self._posterior_shapes(trials)
-        return gammaln(shapes).sum() - gammaln(shapes.sum(0)).sum()
+        shapes = self.posterior_shapes(trials)
+        return log_gamma(shapes).sum() - log_gamma(shapes.sum(0)).sum()
 
-    def draw_given(self, key: Array, trials: Array) -> Array:
-        """The conjugate cells, from their full conditional."""
+    def as_reported(self, cells: Array) -> Array:
+        """A value for each conjugate cell, in the shape of their block."""
         block = self.predictor.blocks[0]
         assert isinstance(block, Parameter)
-        return draw_shares(key, self._posterior_shapes(trials))[0].reshape(block.shape)
+        return cells.reshape(block.shape)
 
 
-def draw_shares(key: Array, concentration: Array) -> Array:
-    """Dirichlet draws along the first axis, kept off 0 and 1 so that their logarithms are finite."""
-    shares = jax.nn.softmax(jax.random.loggamma(key, concentration), 0)
+def log_gamma(x: Array) -> Array:
+    """For x > 0, by Stirling's series, to 1e-10. XLA's also serves negative x, and costs a sampler several times more."""
+    small = jnp.minimum(x, 6)
+    rising = jnp.where(x < 6, small * (small + 1) * (small + 2) * (small + 3) * (small + 4) * (small + 5), 1)
+    z = jnp.where(x < 6, x + 6, x)
+    w = 1 / (z * z)
+    series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w / 1680))) / z
+    return (z - 0.5) * jnp.log(z) - z + LOG_ROOT_TWO_PI + series - jnp.log(rising)
+
+
+def log_factorial(count: Array) -> Array:
+    """Infinite for a negative count, so that a table which divides by it has no weight."""
+    return jnp.where(count < 0, jnp.inf, log_gamma(jnp.maximum(count, 0) + 1))
+
+
+def draw_shares(key: Array | None, concentration: Array) -> Array:
+    """Dirichlet draws along the first axis, or with no key their mean. They keep off 0 and 1, to have finite logs."""
+    shares = jax.nn.softmax(jnp.log(concentration) if key is None else _draw_log_of_gamma(key, concentration), 0)
     limits = jnp.finfo(shares.dtype)
     return jnp.clip(shares, limits.tiny, 1 - limits.epsneg)
+
+
+def _draw_log_of_gamma(key: Array, shape: Array) -> Array:
+    """Marsaglia and Tsang (2000), on all elements at once. JAX's own takes three times as long to compile and to run."""
+    centre = shape + 2 / 3
+
+    def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        tries, drawn = state
+        luck = jax.random.uniform(jax.random.fold_in(key, tries), (3, *shape.shape), minval=jnp.finfo(shape.dtype).tiny)
+        normal = ndtri(luck[0])
+        log_cube = 3 * jnp.log1p(normal * jax.lax.rsqrt(9 * centre))
+        accept = jnp.log(luck[1]) < normal**2 / 2 + centre * (log_cube - jnp.expm1(log_cube))
+        value = jnp.log(centre) + log_cube + jnp.log(luck[2]) / shape
+        return tries + 1, jnp.where(jnp.isnan(drawn) & accept, value, drawn)
+
+    def pending(state: tuple[Array, Array]) -> Array:
+        return (state[0] < MOST_TRIES) & jnp.any(jnp.isnan(state[1]) & (shape > 0))
+
+    return jax.lax.while_loop(pending, propose, (jnp.int32(0), shape * jnp.nan))[1]

@@ -221,8 +221,8 @@ def _along(frame: pd.DataFrame, written: str, design: Design, axis: str, table: 
             f"{table.name} has columns for {axis} {labels[np.argmin(found)]}, a level of {written} that the fit has "
             f"not seen. Keep to: {listing(grid.coords[axis], 24)}."
         )
-    beyond = labels if list(values) == grid.coords[axis] else None if values.dtype == object else np.nan
-    added = _frame({("value", written): np.where(found >= 0, values[found], beyond)})  # type: ignore[arg-type]
+    beyond: Any = labels if list(values) == grid.coords[axis] else None if values.dtype == object else np.nan
+    added = _frame({("value", written): np.where(found >= 0, values[found], beyond)})
     return pd.concat([frame.reset_index(drop=True), added], axis=1)
 
 

@@ -19,7 +19,7 @@ def test_replicates_have_the_counts_that_the_posterior_expects(closed):
     counts = np.bincount(data.filter(like="y").sum(axis=1), data["freq"], 5)[1:]
     np.testing.assert_array_equal(check.tree["observed_data"][BY_CAPTURES], counts)
     # Under the right model, such a p-value is this extreme less often than a uniform one is.
-    assert 0.005 < check.table["p_value"].item() < 0.995
+    assert 0.005 < check.table["p_value"][BY_CAPTURES] < 0.995
     assert check.table.equals(closed.check().table) and not check.table.equals(closed.check(seed=1).table)
 
 
@@ -29,7 +29,7 @@ def test_heterogeneity_that_the_model_lacks_is_found(closed):
         data.filter(like="y").sum(axis=1) == data.filter(like="y").sum(axis=1).max(), 30, data["freq"]
     )
     check = closed.model.fit(data, chains=2, quiet=True).check()
-    assert check.table["p_value"].item() < 0.01 and BY_CAPTURES in check.verdict
+    assert check.table["p_value"][BY_CAPTURES] < 0.01 and BY_CAPTURES in check.verdict
 
 
 def test_the_prior_check_draws_from_the_prior(closed):

@@ -192,14 +192,15 @@ class Doubled(je.Occupancy):
             return {}
         rows = read_rows([study.psi], new)
         psi = evaluate(study.psi, rows, draws, seed)
-        return {"psi": (rows.labels, 2 * psi), "odds": (rows.labels, psi / (1 - psi))}
+        return {"psi": (rows.labels, 2 * psi), "total": (pd.DataFrame(index=[0]), psi.sum(1, keepdims=True))}
 
 
 def test_a_familys_own_quantities_come_first(monkeypatch):
-    monkeypatch.setattr("jaxeco.results.prediction.VALUES_AT_A_TIME", 1)
+    monkeypatch.setattr("jaxeco.results.prediction.VALUES_AT_A_TIME", 10_000)
     data = birds(450)
     plain, own = (made_up(family(psi="~ scale(elev)"), data) for family in (je.Occupancy, Doubled))
     for new in (None, data):
         np.testing.assert_allclose(own.predict("psi", new)["mean"], 2 * plain.predict("psi", new)["mean"])
     assert list(own.predict("psi", data)["row"]) == list(range(1, 451))
-    assert set(own.predict(new=data)["quantity"]) == {"psi", "p", "odds"}
+    assert set(own.predict(new=data)["quantity"]) == {"psi", "p", "total"}
+    assert own.predict("total", data)["mean"].item() == pytest.approx(plain.predict("psi")["mean"].sum())

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import jaxeco as je
 from jaxeco.results import fit_charts, svg
 from jaxeco.results.charts import Chart, Line, Points, bin_edges
+from jaxeco.results.effect_charts import effect_charts
 from jaxeco.results.experiment_charts import calibration_charts
 from jaxeco.results.fit_report import fit_page
 from jaxeco.results.report import calibration_page, coverage_page
@@ -72,14 +73,23 @@ def test_pages_open_with_the_answer_and_the_warnings(pages, closed, bounds):
     assert f"(N) is most likely {N['mode']:.0f} ({N['hdi_low']:.0f} to {N['hdi_high']:.0f} with" in opening(
         pages["closed"]
     )
-    assert "positive coefficient for elev" in opening(pages["occupancy"])
-    assert "negative coefficient for scale(wind)" in opening(pages["occupancy"])
+    assert "(psi) rises with elev; shows no clear effect of habitat" in opening(pages["occupancy"])
+    assert "(p) falls with wind" in opening(pages["occupancy"])
     assert "Abundance (N) depends on the priors" in opening(pages["sensitivity"])
     assert "Not calibrated: 1 of 2" in opening(pages["calibration"]) and "[poor_fits]" in opening(pages["calibration"])
     assert "error, for psi with sites = 30, visits = 2 (70.0%)." in opening(pages["coverage"])
     cut = opening(fit_page(bounds.fits["N ~ DiscreteUniform(0, 60)"]))
     assert "Read the warning" in cut and "[prior_bound]" in cut and "No warnings" not in cut
     assert "Freeman-Tukey" in pages["closed"] and "Freeman-Tukey" not in pages["occupancy"]
+
+
+def test_a_sign_is_a_direction_only_for_a_lone_straight_term():
+    def answer(formula):
+        return opening(fit_page(made_up(je.Occupancy(psi=formula), birds(30), draws=20)))
+
+    assert "rises with elev" in answer("~ log(elev)")
+    for formula in ("~ elev + I(elev**2)", "~ I(1 / elev)", "~ elev * route", "~ poly(elev, 2)"):
+        assert "rises with" not in answer(formula) and "depends on elev" in answer(formula)
 
 
 def test_labels_stay_text_and_nothing_failed(pages, rich, closed, bounds):
@@ -151,7 +161,7 @@ def test_a_report_stays_small_with_thousands_of_rows():
 
 
 def test_a_fault_in_drawing_loses_no_fit(rich, tmp_path, monkeypatch):
-    monkeypatch.setattr(fit_charts, "effect_charts", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(fit_charts, "series_charts", lambda *_, **__: 1 / 0)
     page = (rich.save(tmp_path / "one") / "report.html").read_text(encoding="utf-8")
     assert FAULT in page and "<svg" in page
     monkeypatch.setattr("jaxeco.results.wording.answer", lambda _: 1 / 0)
@@ -168,7 +178,7 @@ def test_counts_are_written_whole_and_labels_are_no_formulas(closed, tmp_path):
 
 def test_an_effect_is_the_prediction_at_the_stated_values(rich, monkeypatch):
     monkeypatch.setattr(fit_charts, "CURVE_DRAWS", 2000)
-    (chart,) = fit_charts.effect_charts(rich, "psi", "elev")
+    (chart,) = effect_charts(rich, "psi", "elev")
     band, line = chart.marks
     habitat = next(level for level in ("wood", FORMULA, MARKUP) if level in chart.caption)
     found = rich.predict("psi", pd.DataFrame({"elev": line.x, "habitat": habitat}))
@@ -205,7 +215,7 @@ def test_plots(rich, closed, bounds, calibration, coverage):
         (plots.prior_posterior(closed), 2),
         (plots.effects(rich), 4),
         (plots.series(made_up(je.Occupancy(p="~ time:habitat"), birds())), 1),
-        (plots.check(closed), 1),
+        (plots.check(closed), len(closed.check().table)),
         (plots.sensitivity(bounds, "N"), 1),
         (plots.calibration(calibration), 2),
         (plots.coverage(coverage, "psi"), 1),

@@ -1,0 +1,134 @@
+import numpy as np
+import pandas as pd
+from scipy import integrate, special, stats
+
+import jaxeco as je
+from tests.examples import Example
+
+LINES = {"units": {"distance": "m", "effort": "km", "area": "ha"}}
+POINTS = {"units": {"distance": "m", "area": "ha"}}
+SIGMA = "LogNormal(3.2, 0.3)"
+SIZES = {"size_excess": "LogNormal(0, 0.3)", "size_concentration": "LogNormal(1.5, 0.3)"}
+
+REGIONS = je.Distance(
+    truncation=50,
+    priors={"N": "DiscreteUniform(0, 300)", "sigma": SIGMA},
+    data=LINES,
+    design={"transects": 5, "effort": [1, 2, 0.5], "area": [60, 45]},
+)
+EXAMPLES = [
+    Example("regions", REGIONS),
+    Example(
+        "hazard-rate-observers",
+        je.Distance(
+            transect="point",
+            key="hazard-rate",
+            truncation=[5, 50],
+            covered=0.4,
+            sigma="~ observer",
+            covariates={"observer": "~ 1"},
+            priors={"N_covered": "NegativeBinomial2(100, 20)", "sigma": SIGMA, "shape": "LogNormal(1.2, 0.3)"},
+            data=POINTS,
+            design={"transects": 8, "covariates": {"observer": ["a", "b", "c"]}},
+        ),
+    ),
+    Example(
+        "binned-random-density",
+        je.Distance(
+            cutpoints=[0, 10, 25, 50],
+            sigma="~ cover",
+            density="~ cover + (1 | transect)",
+            priors={
+                "sigma_coef[Intercept]": "Normal(3.2, 0.3)",
+                "sigma_coef[cover]": "Normal(0, 0.2)",
+                "density_coef": "Normal(0, 0.3)",
+                "density_sd": "HalfNormal(0.3)",
+            },
+            data=LINES,
+            design={"transects": 8, "effort": 1, "area": [500, 200], "covariates": {"cover": "Normal(0, 1)"}},
+        ),
+    ),
+    Example(
+        "exponential-groups",
+        je.Distance(
+            transect="point",
+            key="exponential",
+            truncation=50,
+            sigma="~ log(size)",
+            density="~ region",
+            priors=SIZES
+            | {
+                "sigma_coef[Intercept]": "Normal(3.2, 0.3)",
+                "sigma_coef[log(size)]": "Normal(0.4, 0.2)",
+                "density": "Gamma(20, 4)",
+            },
+            data=POINTS,
+            design={"transects": 6, "effort": 3, "area": [30, 4], "covariates": {"size": [1, 2, 3, 4]}},
+        ),
+    ),
+    Example(
+        "binned-continuous-covariate",
+        je.Distance(
+            transect="point",
+            cutpoints=[0, 15, 30, 50, 80],
+            truncation=50,
+            sigma="~ height + wind",
+            covariates={"height": {"nodes": 24}},
+            priors={
+                "N_covered": "Poisson(80)",
+                "sigma_coef[Intercept]": "Normal(3.3, 0.2)",
+                "sigma_coef": "Normal(0, 0.2)",
+                "height_mean": "Normal(0, 0.3)",
+                "height_sd": "LogNormal(0, 0.15)",
+            },
+            data=POINTS,
+            design={"transects": 4, "covariates": {"height": "Normal(0, 1)", "wind": [-1, 1]}},
+        ),
+    ),
+    Example(
+        "uniform-groups",
+        je.Distance(
+            key="uniform",
+            truncation=50,
+            priors=SIZES | {"N": "NegativeBinomial2(80, 10)"},
+            data=LINES,
+            design={"transects": 4, "effort": 1, "area": [40, 60], "covariates": {"size": [1, 2, 3]}},
+        ),
+    ),
+]
+PLANTED = (
+    REGIONS.replace(key="exponential"),
+    je.Distance(truncation=50, priors=REGIONS.priors, data=LINES),
+)
+
+
+def enumerated():
+    """Every N is summed over, and the unseen objects' distances and colours are integrated numerically."""
+    data = pd.DataFrame({"distance": [3.0, 11.0, 2.0, 19.0], "colour": ["red", "red", "dun", "red"]})
+    priors = {"N": "DiscreteUniform(0, 30)"}
+    model = je.Distance(
+        key="hazard-rate",
+        truncation=[2, 20],
+        covered=0.6,
+        sigma="~ colour",
+        covariates={"colour": "~ 1"},
+        priors=priors,
+    )
+
+    def oracle(params):
+        def g(x, colour):
+            return -np.expm1(-((x / params["sigma"][colour]) ** -params["shape"]))
+
+        shares, red = np.array([1 - params["colour_is_red"], params["colour_is_red"]]), np.array([1, 1, 0, 1])
+        chance = 0.6 * sum(shares[colour] * integrate.quad(g, 2, 20, (colour,))[0] / 18 for colour in (0, 1))
+        sizes = np.arange(4, 31)
+        unseen = special.logsumexp(stats.binom.logpmf(4, sizes, chance)) - 4 * np.log(chance)
+        return unseen + np.log(shares[red] * g(data["distance"].to_numpy(), red)).sum()
+
+    return model, data, oracle
+
+
+def outcomes():
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    data = pd.DataFrame({"distance": 8.5 + 6.5 * nodes})
+    return je.Distance(transect="point", truncation=[2, 15]), data, np.append(6.5 * weights, 0)
