@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from jaxeco.cli import options
-from jaxeco.cli.results import OutFile, _write
+from jaxeco.cli.results import OutFile
 
 
 def average(
@@ -25,9 +25,10 @@ def average(
     import pandas as pd
 
     from jaxeco.results.averaging import averaged
+    from jaxeco.results.storage import save_table
 
     result = averaged(fits, prior or None, seed)
     if out is not None:
-        _write(pd.concat([result.models, result.summary()]).reset_index(), out, overwrite)
+        save_table(pd.concat([result.models, result.summary()]).reset_index(), out, overwrite)
     print(result)
     options.conclude(result.warnings, strict)

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -35,13 +35,14 @@ def predict(
     """Predict at new covariates, as CSV on standard output or in --out."""
     from jaxeco.data.output import csv_text
     from jaxeco.results.fit import as_fit
+    from jaxeco.results.storage import save_table
 
     result = as_fit(fit)
     table = result.predict(quantity, new, seed=seed)
     if out is None:
         _print(csv_text(table))
     else:
-        _write(table, out, overwrite)
+        save_table(table, out, overwrite)
     options.conclude(result.warnings, strict=False)
 
 
@@ -53,11 +54,12 @@ def compare(
 ) -> None:
     """Rank fits of the same data by PSIS-LOO."""
     from jaxeco.results.comparison import comparison
+    from jaxeco.results.storage import save_table
     from jaxeco.results.summary import as_text
 
     table, cautions = comparison(fits)
     if out is not None:
-        _write(table.reset_index(), out, overwrite)
+        save_table(table.reset_index(), out, overwrite)
     print(as_text(table.round({"elpd": 2, "se": 2, "p_loo": 2, "elpd_diff": 2, "se_diff": 2, "max_pareto_k": 2})))
     print("\nThe best is first. A difference of less than about 4, or than twice se_diff, tells no model from another.")
     options.conclude(cautions, strict)
@@ -113,16 +115,6 @@ def _priors(text: str) -> dict[str, str]:
     if not found or not all(found):
         raise InputError(f'--prior {text!r} cannot be read. Write a name and its prior, as --prior "p = Beta(2, 2)".')
     return {each[1]: each[2].strip("\"'") for each in found if each}
-
-
-def _write(table: Any, path: Path, overwrite: bool) -> None:
-    from jaxeco.data.output import csv_text, write_csv
-
-    if path.is_file() and not overwrite and path.read_bytes() != csv_text(table).encode():
-        raise InputError(f"{path} exists and holds something else. Choose a new file, or replace it with --overwrite.")
-    if path.exists() and not path.is_file():
-        raise InputError(f"{path} is not an ordinary file. Give --out the name of a CSV file.")
-    write_csv(table, path)
 
 
 def _print(text: str) -> None:

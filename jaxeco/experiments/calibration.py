@@ -33,7 +33,8 @@ class Calibration(Experiment):
     @property
     def ranks(self) -> pd.DataFrame:
         """A row for each data set and a column for each quantity."""
-        return pd.DataFrame({name: self.tree["prior_sbc"][stored_name(name)].values[0] for name in self.table["name"]})
+        ranks = self.tree["prior_sbc"].dataset
+        return pd.DataFrame({name: ranks[stored_name(name)].values[0] for name in self.table["name"]})
 
     @property
     def band(self) -> dict[str, list[float]]:
@@ -47,7 +48,8 @@ class Calibration(Experiment):
 
     def __repr__(self) -> str:
         verdict = "Calibrated" if self.calibrated else "NOT calibrated"
-        return f"{self._text(self.table)}\n{verdict}: a quantity fails at a p-value of {self.run['threshold']:.2g} or less."
+        rule = f"a quantity fails at a p-value of {self.run['threshold']:.2g} or less"
+        return f"{self._text(self.table)}\n{verdict}: {rule}."
 
 
 def calibrate(
@@ -96,7 +98,7 @@ def run_calibration(
 
 
 def judge(names: list[str], ranks: np.ndarray, false_alarm: float) -> pd.DataFrame:
-    """`ranks` is [data set, quantity]. The quantities share the false-alarm rate equally, as Bonferroni's rule has it."""
+    """`ranks` is [data set, quantity]. The quantities share the false-alarm rate equally, by Bonferroni's rule."""
     test = rank_test(len(ranks), RANKED_DRAWS)
     p_values = np.array([test.p_value(column) for column in ranks.T])
     calibrated = p_values > false_alarm / len(names)

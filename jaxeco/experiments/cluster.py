@@ -40,7 +40,8 @@ def on_cluster(client: Any, tasks: Sequence[Task]) -> Iterator[tuple[Task, Array
     """Results as they finish. Only a few chunks a thread are in flight, so that memory stays flat."""
     from distributed import KilledWorker, as_completed
 
-    waiting, running, finished = list(reversed(tasks)), {}, as_completed(loop=client.loop)
+    waiting, finished = list(reversed(tasks)), as_completed(loop=client.loop)
+    running: dict[Any, Task] = {}
 
     def top_up() -> None:
         while waiting and len(running) < CHUNKS_A_THREAD * max(sum(client.nthreads().values()), 1):

@@ -135,7 +135,8 @@ def _crossed(vary: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 def _nulls(given: Mapping[str, Any], design: Design) -> np.ndarray:
     quantities = design.trial.fitted.quantities()
-    stated, by_row = values_by_name(given, quantities, "null"), {}
+    stated = values_by_name(given, quantities, "null")
+    by_row: dict[str, float] = {}
     for name, quantity in quantities.items():
         values = stated.get(name, np.full(quantity.shape, np.nan)).ravel()
         by_row |= dict(

@@ -106,12 +106,14 @@ def performed(
     recorded = options.datasets * sum(len(design.trial.rows) for design in designs)
     if recorded > MOST_RECORDED_VALUES:
         raise InputError(
-            f"This would record {recorded:,} estimates, past the limit of {MOST_RECORDED_VALUES:,}. Use fewer data sets."
+            f"That makes {recorded:,} estimates, past the limit of {MOST_RECORDED_VALUES:,}. Use fewer data sets."
         )
-    models = {"model": spelt_out(model, first.source), "fit_with": other and spelt_out(other, first.trial.fitted)}
-    if models["fit_with"]:
+    models: dict[str, Any] = {"model": spelt_out(model, first.source), "fit_with": None}
+    if other is not None:
         models["fit_with"] = {
-            key: value for key, value in models["fit_with"].items() if key not in ("data", "design", "truth", "vary")
+            key: value
+            for key, value in spelt_out(other, first.trial.fitted).items()
+            if key not in ("data", "design", "truth", "vary")
         }
     settings = {
         name: getattr(options, name) for name in ("datasets", "seed", "draws", "warmup", "precision")
@@ -139,7 +141,7 @@ def performed(
         }
         failed, devices = int(joined["failed"].sum()), runtime.devices_named(options.device)
         message = (
-            f"{failed:,} of {len(joined['failed']):,} fits were still poor after {ATTEMPTS - 1} reruns with more effort. "
+            f"{failed:,} of {len(joined['failed']):,} fits were still poor after {ATTEMPTS - 1} longer reruns. "
             "They are counted in every result, and marked in datasets.csv. If they are many, narrow the priors."
         )
         run = plan | {

@@ -16,7 +16,7 @@ def values_by_name(given: Mapping[str, Any], quantities: Mapping[str, Quantity],
     """An array for each quantity that is named, whole or by element, with NaN in the elements that are not."""
     if not isinstance(given, Mapping):
         raise InputError(f"{table} must be a table of names and values.")
-    entries = {}
+    entries: dict[str, Any] = {}
     for key, value in given.items():
         entries |= (
             {f"{key}[{label}]": one for label, one in value.items()} if isinstance(value, Mapping) else {key: value}

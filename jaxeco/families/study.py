@@ -122,7 +122,7 @@ class Study(Node):
         return params
 
     def ready_to_simulate(self, truth: Mapping[str, np.ndarray]) -> Self:
-        """The study with room for as many animals as can be drawn. The result is for compiled code: it has no labels."""
+        """The study with room for as many animals as can be drawn. It is for compiled code, and has no labels."""
         return self.with_sizes(lambda size: size.with_room_for(truth.get(size.name)))
 
     def ready_to_replicate(self, draws: Mapping[str, np.ndarray]) -> Self:
@@ -175,7 +175,8 @@ class Study(Node):
     def numpyro_model(self) -> Callable[..., Any]:
         def model(latents: bool = False) -> None:
             """With `latents=True`, as under `Predictive`, it also draws what the likelihood sums out."""
-            data, params = self.prepare(self.observed), {}
+            data = self.prepare(self.observed)
+            params: Arrays = {}
             for block in self.blocks:
                 params |= block.as_numpyro(params)
             numpyro.factor("log_likelihood", self.log_likelihood(params, data))

@@ -39,7 +39,7 @@ def first_metric(position: Array, gradient: Array) -> tuple[Metric, Array]:
 class Window(NamedTuple):
     """Sums and sums of products of the whitened draws (index 0) and gradients (index 1)."""
 
-    count: Array
+    seen: Array
     sums: Array
     products: Array
 
@@ -50,14 +50,14 @@ class Window(NamedTuple):
     def add(self, position: Array, gradient: Array) -> "Window":
         pair = jnp.stack([position, gradient])
         products = pair**2 if self.products.ndim == 2 else pair[:, :, None] * pair[:, None, :]
-        return Window(self.count + 1, self.sums + pair, self.products + products)
+        return Window(self.seen + 1, self.sums + pair, self.products + products)
 
 
 def whitening(window: Window) -> Array:
     """The factor that whitens this window, in the window's own coordinates and shrunk towards them."""
-    means, size = window.sums / window.count, window.sums.shape[1]
+    means, size = window.sums / window.seen, window.sums.shape[1]
     dense = window.products.ndim == 3
-    covariances = window.products / window.count - (means[:, :, None] * means[:, None, :] if dense else means**2)
+    covariances = window.products / window.seen - (means[:, :, None] * means[:, None, :] if dense else means**2)
     variances = jnp.diagonal(covariances, axis1=1, axis2=2) if dense else covariances
     moved = (variances > 1e-30).all(0)
     variances = jnp.where(moved, variances, 1)
@@ -67,7 +67,7 @@ def whitening(window: Window) -> Array:
 
     # Directions that the window never explored get the ridge from both sides, and so keep their scale.
     scales = jnp.stack([1 / scale, scale])
-    ridge = jnp.eye(size) * (0.25 * size / window.count + 0.01) * jnp.minimum(jnp.sqrt(variances.prod(0)), 1)
+    ridge = jnp.eye(size) * (0.25 * size / window.seen + 0.01) * jnp.minimum(jnp.sqrt(variances.prod(0)), 1)
     draws, gradients = covariances * scales[:, :, None] * scales[:, None, :] + ridge
     values, vectors = jnp.linalg.eigh(gradients)
     root = vectors * jnp.sqrt(values)
@@ -89,13 +89,13 @@ class StepSize(NamedTuple):
 
     log_step: Array
     average: Array
-    count: Array
+    seen: Array
 
     @classmethod
     def start(cls, step: Array) -> "StepSize":
         return cls(jnp.log(step), jnp.log(step), jnp.zeros(()))
 
     def update(self, acceptance: Array, target: Array) -> "StepSize":
-        count = self.count + 1
-        log_step = jnp.minimum(self.log_step + 2 * (acceptance - target) / jnp.sqrt(count + 2), 1)
-        return StepSize(log_step, self.average + (log_step - self.average) * 2 / (count + 1), count)
+        seen = self.seen + 1
+        log_step = jnp.minimum(self.log_step + 2 * (acceptance - target) / jnp.sqrt(seen + 2), 1)
+        return StepSize(log_step, self.average + (log_step - self.average) * 2 / (seen + 1), seen)

@@ -52,7 +52,7 @@ def lanes_that_fit(trial: Trial, device: jax.Device) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """All that a worker needs, on this machine or another. With `lanes`, it runs `capacity` data sets at once at most."""
+    """All that a worker needs, on this machine or another. With `lanes`, it takes up to `capacity` data sets."""
 
     trial: Trial
     seed: int

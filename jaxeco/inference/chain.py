@@ -1,7 +1,7 @@
 """One Markov chain, warm-up included, as a few pure steps that either strategy can drive.
 
 `step` takes one leapfrog. When the tree is done, `turn` ends the transition and begins the next, with a Gibbs sweep
-between them if the study has one. At the end of a warm-up window the chain pauses until `retune` has renewed its metric.
+between them if the study has one. At the end of a warm-up window the chain pauses until `retune` renews its metric.
 """
 
 from functools import partial
@@ -21,7 +21,7 @@ MOST_STARTS = 100
 
 
 class Effort(NamedTuple):
-    """How hard to sample. These are arrays to the compiled program, so a rerun with more effort needs no compilation."""
+    """How hard to sample. These are arrays to the compiled program, so a longer rerun needs no compilation."""
 
     warmup: Any
     thin: Any
@@ -181,7 +181,7 @@ def _planted(chain: Chain, point: nuts.Point, effort: Effort) -> Chain:
 def retune(chain: Chain, effort: Effort) -> Chain:
     point, metric, step_size = chain.tree.chosen, chain.metric, chain.step_size
     if len(point.position):
-        factor = whitening(chain.window._replace(count=jnp.maximum(chain.window.count, 1)))
+        factor = whitening(chain.window._replace(seen=jnp.maximum(chain.window.seen, 1)))
         product = metric.factor * factor if factor.ndim == 1 else metric.factor @ factor
         metric = Metric(metric.position(point.position), product)
         point = point._replace(position=jnp.zeros_like(point.position), gradient=apply(factor.T, point.gradient))

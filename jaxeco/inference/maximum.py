@@ -35,7 +35,7 @@ def maximise(objective: Callable[[Array], Array], start: Array) -> tuple[Array, 
         damping = jnp.where(better, damping / 4, jnp.maximum(8 * damping, 1e-3))
         return steps + 1, jnp.where(better, position + move, position), damping, settled, -hessian
 
-    first = (jnp.int32(0), start, jnp.full((), 1e-3, float), jnp.bool_(False), jnp.zeros((len(start),) * 2))
+    first: tuple[Array, ...] = (jnp.int32(0), start, jnp.full((), 1e-3, float), jnp.bool_(False), jnp.zeros((len(start),) * 2))
     _, position, _, _, information = jax.lax.while_loop(
         lambda state: (state[0] < MOST_STEPS) & ~state[3], improve, first
     )
@@ -43,7 +43,7 @@ def maximise(objective: Callable[[Array], Array], start: Array) -> tuple[Array, 
 
 
 def wald(study: Study, data: Arrays, start: Array, flatten: Callable[[Arrays], Array]) -> tuple[Array, Array, Array]:
-    """For each row that `flatten` gives: the estimate, its delta-method standard error, and whether it is on a boundary.
+    """For each row that `flatten` gives: the estimate, its delta-method error, and whether it is on a boundary.
 
     Summing a population size out under 1/N leaves the likelihood conditional on the number seen, which is maximised.
     """

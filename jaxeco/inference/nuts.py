@@ -100,12 +100,10 @@ def grow(tree: Tree, evaluate: Callable[[Array], Point]) -> Tree:
     candidate_weight = tree.candidate_weight + weight
     candidate = select(within * candidate_weight < weight, point, tree.candidate)
 
-    level, subtree, turned = _merge(tree.pending, leaves, tip.momentum)
+    level, (first, last, total), turned = _merge(tree.pending, leaves, tip.momentum)
     doubled = (level > tree.depth) & ~diverged
     reverse = doubled & coin
-    subtree = jnp.stack(
-        [jnp.where(reverse, subtree[1], subtree[0]), jnp.where(reverse, subtree[0], subtree[1]), subtree[2]]
-    )
+    subtree = jnp.stack([jnp.where(reverse, last, first), jnp.where(reverse, first, last), total])
     depth = tree.depth + doubled
     return tree._replace(
         tip=select(reverse, tree.tail, tip),

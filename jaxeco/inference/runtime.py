@@ -93,7 +93,7 @@ class _Compiling:
 def _cache_settings() -> dict[str, Any]:
     """None where the user has set up their own cache, has made JAXECO_CACHE empty, or cannot write to it."""
     folder = os.environ.get("JAXECO_CACHE", platformdirs.user_cache_dir("jaxeco"))
-    if jax.config.jax_compilation_cache_dir or not folder:
+    if jax.config.values["jax_compilation_cache_dir"] or not folder:
         return {}
     with suppress(OSError):
         Path(folder).mkdir(parents=True, exist_ok=True)
@@ -135,7 +135,7 @@ def run(function: Callable[..., Result], *arguments: Any, **static: Hashable) ->
 def compiled(function: Callable[..., Any], *arguments: Any, **static: Hashable) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-    key = function, tuple(static.items()), structure, shapes, jax.config.jax_enable_x64, jax.config.jax_default_device
+    key: Any = function, tuple(static.items()), structure, shapes, jax.enable_x64.value, jax.default_device.value
     with _lock:
         own_lock, program = _programs.setdefault(key, (threading.Lock(), []))
         _programs.move_to_end(key)

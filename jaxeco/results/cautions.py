@@ -29,14 +29,16 @@ def sampling_cautions(summary: pd.DataFrame, divergences: int, transitions: int)
     if divergences:
         message = (
             f"{divergences:,} of {transitions:,} transitions diverged, so part of the posterior may have been missed. "
-            "Set narrower priors on weakly informed parameters, or simplify the model; `calibrate` shows whether it matters."
+            "Set narrower priors on weakly informed parameters, or simplify the model; "
+            "`calibrate` shows whether it matters."
         )
         cautions.append(Caution("divergences", message))
     if len(poor := unconverged(summary)):
         message = (
             f"The chains have not converged for {listing(poor.index, 6)}: the smallest bulk ESS is "
             f"{poor['ess_bulk'].min():.0f} (aim for {LEAST_ESS}) and the largest R-hat {poor['r_hat'].max():.3f} (aim "
-            f"for {LARGEST_R_HAT}). Raise draws and warmup. If that does not help, narrow the priors or simplify the model."
+            f"for {LARGEST_R_HAT}). Raise draws and warmup. "
+            "If that does not help, narrow the priors or simplify the model."
         )
         cautions.append(Caution("not_converged", message))
     return cautions

@@ -69,7 +69,7 @@ class Fitting:
     def of(
         cls, model: Any, data: Any, chains: int, draws: int, warmup: int | None, seed: int, device: str, precision: str
     ) -> "Fitting":
-        options = {
+        options: dict[str, Any] = {
             "chains": whole_number(chains, "chains", 1, 1024),
             "draws": whole_number(draws, "draws", 4, 10_000_000),
             "warmup": None if warmup is None else whole_number(warmup, "warmup", 0, 10_000_000),
@@ -85,7 +85,8 @@ class Fitting:
         values = sum(quantity.size for quantity in study.quantities().values()) * options["chains"] * options["draws"]
         if values > MOST_STORED_VALUES:
             raise InputError(
-                f"The posterior would hold {values:,} values, past the limit of {MOST_STORED_VALUES:,}. Ask for fewer draws."
+                f"The posterior would hold {values:,} values, past the limit of {MOST_STORED_VALUES:,}. "
+                "Ask for fewer draws."
             )
         return cls(model, survey, study, options)
 

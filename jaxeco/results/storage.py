@@ -148,8 +148,8 @@ def staged(folder: Path, replace_all: bool = True) -> Iterator[Path]:
 
 def save_table(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
     """Write one CSV file. A file that is there already stays, unless it is the same or `overwrite` is set."""
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Give --out the name of a file.")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is not an ordinary file. Give --out the name of a CSV file.")
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".jaxeco-", dir=path.parent) as scratch:
@@ -161,7 +161,7 @@ def save_table(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
 
 def save_survey(survey: Survey, path: Path) -> None:
     arrays: dict[str, Any] = {} if survey.lines is None else {"lines": np.asarray(survey.lines)}
-    entries = []
+    entries: list[dict[str, Any]] = []
     for group in ("observed", "covariates"):
         for name, variable in getattr(survey, group).items():
             values, levels = variable.values, None

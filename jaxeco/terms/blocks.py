@@ -136,7 +136,7 @@ class Parameter(Block):
         return self.free_size
 
     def _pieces(self, flat: Array) -> Iterator[tuple[Prior, Array]]:
-        """Each prior with its elements. A lone prior gets them in the block's shape, so that its arguments broadcast."""
+        """Each prior with its elements. A lone prior gets them in the block's shape, for its arguments to broadcast."""
         if len(self.runs) == 1:
             yield self.runs[0][0], flat.reshape(self.shape)
             return

@@ -141,9 +141,9 @@ class Design:
         )
         if width > MOST_COEFFICIENTS or width * len(frame) > MOST_MATRIX_CELLS:
             raise InputError(
-                f"The formula for {self.parameter} gives {width:,.0f} coefficients on {len(frame):,} rows, past the limit "
-                f"of {MOST_COEFFICIENTS:,} coefficients or {MOST_MATRIX_CELLS:,} cells. Is a column of numbers being "
-                "read as text? For a factor with many levels, use (1 | factor)."
+                f"The formula for {self.parameter} gives {width:,.0f} coefficients on {len(frame):,} rows, past the "
+                f"limit of {MOST_COEFFICIENTS:,} coefficients or {MOST_MATRIX_CELLS:,} cells. Is a column of numbers "
+                "being read as text? For a factor with many levels, use (1 | factor)."
             )
         specs = self.factors.values()
         spec = ModelSpec(

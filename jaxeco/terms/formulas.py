@@ -80,7 +80,7 @@ def _parse(text: str) -> Formula:
         raise InputError(f"{str(error).splitlines()[0].rstrip('.')}. Check its brackets and operators.") from None
     if not isinstance(fixed, SimpleFormula) or not len(fixed):
         raise InputError('it has no terms. Use "~ 1" for a constant.')
-    variables = {}
+    variables: dict[str, tuple[str, ...]] = {}
     for factor in (factor for term in fixed for factor in term.factors):
         if factor.eval_method.value == "lookup":
             variables[factor.expr] = (factor.expr,)

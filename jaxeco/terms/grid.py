@@ -138,7 +138,7 @@ class Grid:
         return self.collapse(self.needed | self.optional, known.shape) & known
 
     def collapse(self, mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        return mask.any(tuple(axis for axis, length in enumerate(shape) if length == 1), keepdims=True)
+        return np.asarray(mask.any(tuple(axis for axis, length in enumerate(shape) if length == 1), keepdims=True))
 
     def place(self, cell: Sequence[int], shape: tuple[int, ...]) -> str:
         """A cell in words, such as "birds.csv, row 4, site 3, visit 2"."""

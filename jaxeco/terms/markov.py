@@ -9,6 +9,8 @@ They see only these arrays. Units (animals or sites) come last, on axes that bro
 An impossible history has a log-likelihood of minus infinity.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -25,7 +27,7 @@ def forward(initial: Array, transitions: Array, log_emissions: Array) -> tuple[A
         evidence = joint.sum(0)
         return joint / jnp.where(evidence > 0, evidence, 1), evidence
 
-    def step(filtered: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(filtered: Array, inputs: tuple[Array, Array]) -> tuple[Array, Any]:
         transition, emission = inputs
         filtered, evidence = observe((filtered[:, None] * transition).sum(0), emission)
         return filtered, (filtered, evidence)

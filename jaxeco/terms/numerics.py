@@ -4,6 +4,7 @@ from functools import reduce
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
@@ -59,7 +60,7 @@ def log1mexp(x: Array) -> Array:
 
 
 def log_rising(start: Array, steps: Array) -> Array:
-    """log(Gamma(start + steps) / Gamma(start)). For a large start the two logarithms cancel, so Stirling's series is used."""
+    """log(Gamma(start + steps) / Gamma(start)). A large start, where the logarithms cancel, takes Stirling's series."""
     end = start + steps
     series = (1 / end - 1 / start) / 12 - (end**-3 - start**-3) / 360
     stirling = (start - 0.5) * jnp.log1p(steps / start) + steps * (jnp.log(end) - 1) + series
@@ -68,10 +69,10 @@ def log_rising(start: Array, steps: Array) -> Array:
 
 def count_log(count: ArrayLike, probability: Array) -> Array:
     """count * log(probability), where an event that never happened adds nothing to the value or the gradient."""
-    return count * jnp.log(jnp.where(jnp.asarray(count) > 0, probability, 1))
+    return jnp.log(jnp.where(jnp.asarray(count) > 0, probability, 1)) * count
 
 
-def tally(index: Array, weight: ArrayLike, size: int) -> Array:
+def tally(index: Array | np.ndarray, weight: ArrayLike, size: int) -> Array:
     """Sum the rows of `weight` by `index`. It is for reductions made once a data set, not for likelihoods."""
     weight = jnp.asarray(weight, float)
     weight = jnp.broadcast_to(weight, index.shape) if weight.ndim == 0 else weight

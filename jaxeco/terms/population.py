@@ -211,7 +211,8 @@ def _numbers(prior: Prior, name: str) -> tuple[str, float, float]:
         case _:
             raise InputError(
                 f"{name} is a population size, and {prior} is no prior for one. "
-                "Use Reciprocal, Flat, DiscreteUniform(low, high), Poisson(mean) or NegativeBinomial2(mean, concentration)."
+                "Use Reciprocal, Flat, DiscreteUniform(low, high), Poisson(mean) or "
+                "NegativeBinomial2(mean, concentration)."
             )
     if not (0 < mean <= LARGEST_COUNT and concentration > 0):
         raise InputError(f"The prior on {name}, {prior}, is not valid: its mean and its shape must be positive.")
@@ -241,7 +242,7 @@ def _log_tails(log_s: Array, a: Array, most: Array, upper_matters: bool) -> tupl
         return m + 1, c, d, fraction, jnp.any(matters & (jnp.abs(d * c - 1) > tolerance)) & (m < 10_000)
 
     d = 1 / (1 - (a + b) * x / (a + 1))
-    start = (jnp.ones((), x.dtype), jnp.ones_like(d), d, d, jnp.any(matters))
+    start: tuple[Array, ...] = (jnp.ones((), x.dtype), jnp.ones_like(d), d, d, jnp.any(matters))
     near = jnp.minimum(log_front + jnp.log(jax.lax.while_loop(lambda state: state[-1], extend, start)[3] / a), 0)
     far = log1mexp(near)
     return (

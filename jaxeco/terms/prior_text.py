@@ -30,7 +30,7 @@ def _numpyro_builders() -> dict[str, Any]:
     return {name: getattr(dist, name) for name in names} | {name: getattr(transforms, name) for name in maps}
 
 
-BUILDERS = _numpyro_builders() | {
+BUILDERS: dict[str, Any] = _numpyro_builders() | {
     "HalfStudentT": _half_student_t,
     "Centred": _centred,
     "Flat": lambda: None,

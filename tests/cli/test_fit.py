@@ -42,7 +42,10 @@ def test_a_fit_is_written_whole_and_opens_in_a_new_process(jaxeco, tmp_path):
     assert run["model"]["priors"] == {"N": "DiscreteUniform(0, 1000000)", "p": "Uniform(0, 1)"}
     assert run["format_version"] == 1 and set(run["cpu_seconds"]) == {"compile", "sample"}
     (tmp_path / "histories.csv").unlink()
-    script = "import arviz_stats, jaxeco; print(arviz_stats.summary(jaxeco.load('wide-fit').tree, round_to='none').loc['N', 'mean'])"
+    script = (
+        "import arviz_stats, jaxeco\n"
+        "print(arviz_stats.summary(jaxeco.load('wide-fit').tree, round_to='none').loc['N', 'mean'])"
+    )
     assert float(subprocess.check_output([sys.executable, "-c", script])) == pytest.approx(float(row["mean"]))
 
 
