@@ -102,10 +102,24 @@ def with_plan(survey: Survey, source: Source) -> Survey:
     return replace(survey, facts=survey.facts | {"planned": plan})
 
 
-def read_plan(table: Table, source: Source, survey: Survey) -> dict[str, Any]:
-    """Planned removals and future covariates, as JSON values on (site, year). Columns are named as in the data."""
+def is_plan(table: Table, source: Source, survey: Survey) -> bool:
+    """Whether a table has removals, and is not merely about the years that were fitted."""
+    table = _with_roles(table, source)
+    if table.find(*REMOVED_NAMES) is None:
+        return False
+    column = table.find(*TIME_NAMES)
+    return column is None or not set(table.labels(column)) <= set(survey.coords["time"])
+
+
+def _with_roles(table: Table, source: Source) -> Table:
+    """A plan's columns have the names that the data give them, or else the usual ones."""
     roles = {role: name for role, name in source.columns.items() if isinstance(name, str) and table.named(name)}
-    table, sites = replace(table, roles=roles), survey.coords["site"]
+    return replace(table, roles=roles)
+
+
+def read_plan(table: Table, source: Source, survey: Survey) -> dict[str, Any]:
+    """Planned removals and future covariates, as JSON values on (site, year)."""
+    table, sites = _with_roles(table, source), survey.coords["site"]
     if len(table) == 0:
         raise InputError(f"{table.name} has a header but no rows. Add the planned removals below it.")
     site_of_row = np.zeros(len(table), int)

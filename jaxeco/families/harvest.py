@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxeco.data.harvests import AXES, harvests_table, read_harvests, read_plan
+from jaxeco.data.harvests import AXES, harvests_table, is_plan, read_harvests, read_plan
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.data.table import Table
@@ -124,8 +124,11 @@ class Harvest(Family):
     def predictions(
         self, study: Study, survey: Survey, draws: Mapping[str, np.ndarray], new: Table, seed: int
     ) -> dict[str, tuple[pd.DataFrame, np.ndarray]]:
-        """Forecasts from a finished fit, under the planned removals of `new`."""
-        plan = read_plan(new, Source.from_settings(self.data), survey)
+        """Forecasts from a finished fit, under the planned removals of `new`, and nothing if it is no plan."""
+        source = Source.from_settings(self.data)
+        if not is_plan(new, source, survey):
+            return {}
+        plan = read_plan(new, source, survey)
         forecast = Forecast.of(plan, _grid(survey), study.predictors["growth"], self.max_growth)
         left = draws["N"][..., -1] - survey.observed["removed"].values[:, -1]
         params = {name: np.asarray(draws[name], float) for name in study.parameters}

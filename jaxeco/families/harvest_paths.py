@@ -8,6 +8,9 @@ for each year's Poisson noise.
 The catches tie the end and the site's effect on growth closely to the catch rate. A few Gauss-Newton steps on the
 noiseless path find where they lie and how widely, and the coordinates are the standardised departures from there.
 
+A bound on the first population is a wall for these coordinates, as steep as the Poisson noise is small. So they are
+bent to slow down where they would meet it.
+
 Arrays are [year, site]. Every map here is one-to-one, and its Jacobian is counted.
 """
 
@@ -23,6 +26,9 @@ from jaxeco.terms.numerics import log_probabilities, sigmoid, softplus
 
 NEWTON_STEPS = 2
 LONGEST_STEP = 2.0
+LARGEST_FUSED_SUM = 4095
+
+Bounds = tuple[Array, Array] | None
 END_WEIGHT, START_WEIGHT = 0.25, 1.0
 """The precisions of rough guesses at the end and the start, which place a site that has few catches."""
 
@@ -35,6 +41,7 @@ class Evidence(NamedTuple):
     log_index: Array  # the log of the abundance that a catch suggests, after a row with a guess at the start
     weight: Array  # its precision: about the catch, and 0 in a gap
     end_guess: Array
+    catches_so_far: Array
 
 
 class Path(NamedTuple):
@@ -45,18 +52,13 @@ class Path(NamedTuple):
     """Of the years' growth and the sites' effects, with the Jacobian. It lacks the prior on `initial`."""
 
 
-def trace_path(
-    evidence: Evidence,
-    free: Array,
-    bounds: tuple[Array, Array],
-    effect: tuple[Array, Array, Array] | None,
-) -> Path:
+def trace_path(evidence: Evidence, free: Array, bounds: Bounds, effect: tuple[Array, Array, Array] | None) -> Path:
     """`free` has a row for each year and one for the end. `effect` holds coordinates, their sd and their ceiling."""
     end, shift, log_density = evidence.end_guess, jnp.zeros_like(evidence.end_guess), jnp.zeros(())
     if effect is None:
         end = _repeat(lambda end: _moved_end(_fit(evidence, end, shift), end), end)
     else:
-        end, shift, log_density = _place_effect(evidence, *effect)
+        end, shift, log_density = _place_effect(evidence, bounds, *effect)
     fit = _fit(evidence, end, shift)
     end, log_slope = _place_end(fit, _moved_end(fit, end), free[-1], bounds)
     # A last count of k stands for the real numbers within half an animal of it.
@@ -66,7 +68,7 @@ def trace_path(
 
 
 def _walk_back(
-    removed: Array, log_growth: Array, last: Array, noise: Array, bounds: tuple[Array, Array]
+    removed: Array, log_growth: Array, last: Array, noise: Array, bounds: Bounds
 ) -> tuple[Array, Array, Array]:
     """Given N, the Poisson mean that led to it is Gamma(N + 1), whose log has an sd of about (N + 1)^(-1/2)."""
 
@@ -79,8 +81,9 @@ def _walk_back(
         year_before, last, (removed[:-1], log_growth[1:], noise[1:]), reverse=True
     )
     width, level = jax.lax.rsqrt(first + 1), jnp.log(first + 1) - log_growth[0]
-    low, high = jnp.log(bounds[0]), jnp.log(bounds[1])
-    log_initial, log_slope = _within(level + width * noise[0], low, high, width)
+    log_initial, log_slope = level + width * noise[0], jnp.zeros(())
+    if bounds is not None:
+        log_initial, log_slope = _within(log_initial, jnp.log(bounds[0]), jnp.log(bounds[1]), width)
     abundance = jnp.concatenate([first[None], later])
     departures = jnp.concatenate([(log_initial - level)[None], departures])
     # The Poisson mass by Stirling's series, times the Jacobian, in a form that keeps its digits for large counts.
@@ -125,7 +128,9 @@ def _fit(evidence: Evidence, end: Array, shift: Array) -> _Fit:
 
 
 def _over_years(matrix: np.ndarray, values: Array) -> Array:
-    """A matrix product, written so that XLA can fuse it."""
+    """A matrix product. A small one is written out, so that XLA can fuse it."""
+    if len(matrix) * values.size > LARGEST_FUSED_SUM:
+        return jnp.matmul(matrix.astype(float), values, precision="highest")
     return (matrix.astype(float)[:, :, None] * values).sum(1)
 
 
@@ -137,7 +142,7 @@ def _moved_end(fit: _Fit, end: Array) -> Array:
     return end + _damped(fit.end_slope / fit.end_curve)
 
 
-def _place_effect(evidence: Evidence, free: Array, sd: Array, ceiling: Array) -> tuple[Array, Array, Array]:
+def _place_effect(evidence: Evidence, bounds: Bounds, free: Array, sd: Array, ceiling: Array) -> tuple[Array, Array, Array]:
     """The likeliest end given the effect, the effect, and its log density with the Jacobian."""
 
     def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -151,17 +156,41 @@ def _place_effect(evidence: Evidence, free: Array, sd: Array, ceiling: Array) ->
     zeros = jnp.zeros_like(evidence.end_guess)
     end, likeliest, precision, tilt = _repeat(newton, (evidence.end_guess, zeros, zeros, zeros))
     width = jax.lax.rsqrt(precision)
-    below, log_slope = _under(likeliest + width * free, ceiling, width)
-    log_density = jnp.sum(log_slope + jnp.log(width / sd) - 0.5 * (below / sd) ** 2)
-    return end - _damped(tilt * (below - likeliest)), below, log_density
+    effect, slope = likeliest + width * free, width
+    if bounds is not None:
+        floor, give = _slowest_growth(evidence, bounds[1])
+        held, short = width / (width + give), (floor - effect) / width
+        effect, slope = effect + held * width * softplus(short), width * (1 - held * sigmoid(short))
+    effect, log_slope = _under(effect, ceiling, width)
+    log_density = jnp.sum(log_slope + jnp.log(slope / sd) - 0.5 * (effect / sd) ** 2)
+    return end - _damped(tilt * (effect - likeliest)), effect, log_density
 
 
-def _place_end(fit: _Fit, likeliest: Array, free: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+def _slowest_growth(evidence: Evidence, high: Array) -> tuple[Array, Array]:
+    """The effect under which it takes a start of `high` to last until the first catch and explain it, with its sd."""
+    years, weight = np.arange(1, len(evidence.removed) + 1), evidence.weight[1:]
+    is_first = (evidence.catches_so_far == 1) & (weight > 0)
+    owed = jnp.where(is_first, jnp.exp(evidence.log_index[1:]), (evidence.catches_so_far == 0) * evidence.removed)
+    owed = (owed + (years == 1)[:, None]) * jnp.exp(-_over_years(years <= years[:, None], evidence.log_growth)) / high
+
+    def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        shares = owed * jnp.exp(-years[:, None] * state[0])
+        delay = (years[:, None] * shares).sum(0) / shares.sum(0)
+        step = jnp.log(shares.sum(0)) / delay
+        return state[0] + _damped(step), state[0] + step, delay
+
+    _, floor, delay = _repeat(newton, (jnp.zeros_like(high),) * 3)
+    return floor, jnp.sqrt((is_first / (weight + 1e-12)).sum(0) + 1 / high) / delay
+
+
+def _place_end(fit: _Fit, likeliest: Array, free: Array, bounds: Bounds) -> tuple[Array, Array]:
     """Past the ends that keep the start within its bounds, the end moves only as fast as the noise can make up for."""
     width, noise = jax.lax.rsqrt(fit.end_curve), jnp.sqrt(fit.needed + 1)
+    raw = likeliest + width * free
+    if bounds is None:
+        return raw, jnp.log(width)
     low, high = (jnp.log(noise * (softplus((bound - fit.needed) / noise) + 1e-6) / fit.gain) for bound in bounds)
     leak = 1 / (1 + width * jnp.sqrt(jnp.exp(likeliest) + 1) / 2)
-    raw = likeliest + width * free
     above, beyond = (raw - low) / width, (raw - high) / width
     end = raw + (1 - leak) * width * (softplus(-above) - softplus(beyond))
     return end, jnp.log(width * (leak + (1 - leak) * (sigmoid(above) - sigmoid(beyond))))

@@ -28,6 +28,7 @@ class Populations(Block):
     kind: np.ndarray  # [site]: which of `kinds` is its prior
     low: np.ndarray  # [site]
     high: np.ndarray  # [site]
+    bounded: bool = static()
 
     @classmethod
     def of(cls, sites: list[str], years: int, priors: Priors, default: str) -> Self:
@@ -46,7 +47,8 @@ class Populations(Block):
         kind = np.array([kinds.index(prior) for prior in each])
         low, high = np.clip(bounds, FEWEST, MOST)[kind].T
         labels = {"name": name, "reports": {name: quantity}, "priors": spell(name, quantity, each)}
-        return cls(**labels, years=years, kinds=kinds, kind=kind, low=low, high=high)  # type: ignore[arg-type]
+        bounded = bool((low > FEWEST).any() or (high < MOST).any())
+        return cls(**labels, years=years, kinds=kinds, kind=kind, low=low, high=high, bounded=bounded)  # type: ignore[arg-type]
 
     @property
     def size(self) -> int:
@@ -55,6 +57,10 @@ class Populations(Block):
     @property
     def pooled(self) -> bool:
         return True
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None:
+        return (jnp.asarray(self.low), jnp.asarray(self.high)) if self.bounded else None
 
     def log_density(self, sizes: Array) -> Array:
         """Each site's own prior, for sizes within its bounds."""

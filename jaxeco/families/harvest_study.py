@@ -56,6 +56,7 @@ class HarvestStudy(Study):
             "weight": weight,
             "log_per_exposure": jnp.log(padded / jnp.where(counted, self.exposure, 1)),
             "guess_weights": harvest_paths.guess_weights(weight),
+            "catches_so_far": jnp.cumsum(counted, 0),
         }
         if selection := self.selection:
             columns = ((self.growth.matrix.T - selection.means) / selection.spreads).T  # type: ignore[union-attr]
@@ -191,9 +192,9 @@ class HarvestStudy(Study):
         first, last = harvest_paths.guesses(log_index, data["guess_weights"], jnp.log(self.area))
         log_index = jnp.concatenate([(first - log_growth[0])[None], log_index])
         weight = jnp.pad(data["weight"], ((1, 0), (0, 0)), constant_values=harvest_paths.START_WEIGHT)
-        evidence = harvest_paths.Evidence(data["removed"].T, log_growth, log_index, weight, last)
+        evidence = harvest_paths.Evidence(data["removed"].T, log_growth, log_index, weight, last, data["catches_so_far"])
         effect = None if site_free is None else (site_free, params["growth_sd"][self.site_group], room)
-        bounds = jnp.asarray(self.populations.low), jnp.asarray(self.populations.high)
+        bounds = self.populations.bounds
         path = harvest_paths.trace_path(evidence, position[start:].reshape(-1, len(self.area)), bounds, effect)
 
         log_prior += path.log_density + jnp.sum(self.populations.log_density(path.initial))
