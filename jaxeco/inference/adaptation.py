@@ -27,7 +27,8 @@ class Metric(NamedTuple):
 
 
 def apply(factor: Array, vector: Array) -> Array:
-    return factor * vector if factor.ndim == 1 else (factor * vector).sum(1)
+    # A sum over 4,096 cells or more would stop XLA from fusing the loop around it. A product of matrices does not.
+    return factor * vector if factor.ndim == 1 else jnp.matmul(factor, vector, precision="highest")
 
 
 def first_metric(position: Array, gradient: Array) -> tuple[Metric, Array]:
