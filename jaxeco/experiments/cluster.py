@@ -36,17 +36,23 @@ def connected(client: Any) -> Iterator[Any]:
         yield own
 
 
+def _same(batch: Batch) -> Batch:
+    return batch
+
+
 def on_cluster(client: Any, tasks: Sequence[Task]) -> Iterator[tuple[Task, Arrays]]:
     """Results as they finish. Only a few chunks a thread are in flight, so that memory stays flat."""
     from distributed import KilledWorker, as_completed
 
     waiting, finished = list(reversed(tasks)), as_completed(loop=client.loop)
     running: dict[Any, Task] = {}
+    # A worker compiles once for each copy of a batch that it unpacks, so each batch is sent once, as a task of its own.
+    batches = {batch: client.submit(_same, batch, pure=False) for batch in {task[1] for task in tasks}}
 
     def top_up() -> None:
         while waiting and len(running) < CHUNKS_A_THREAD * max(sum(client.nthreads().values()), 1):
             task = waiting.pop()
-            future = client.submit(Batch.run, task[1], task[2], pure=False)
+            future = client.submit(Batch.run, batches[task[1]], task[2], pure=False)
             running[future] = task
             finished.add(future)
 

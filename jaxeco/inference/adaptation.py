@@ -27,7 +27,6 @@ class Metric(NamedTuple):
 
 
 def apply(factor: Array, vector: Array) -> Array:
-    # A sum over 4,096 cells or more would stop XLA from fusing the loop around it. A product of matrices does not.
     return factor * vector if factor.ndim == 1 else jnp.matmul(factor, vector, precision="highest")
 
 

@@ -25,6 +25,8 @@ Result = TypeVar("Result")
 PROGRAMS_IN_MEMORY = 48
 DISK_CACHE_BYTES = 2**30
 PRECISIONS = ("double", "single")
+NO_LIBRARY_KERNELS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+"""XLA would hand any sum of 4,096 cells or more to a library, and then could not fuse the loop around it."""
 
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
@@ -144,8 +146,17 @@ def compiled(function: Callable[..., Any], *arguments: Any, **static: Hashable) 
     with own_lock:
         if not program:
             with _compiling:
-                program.append(jax.jit(partial(function, **static)).lower(*arguments).compile())
+                program.append(_compile(jax.jit(partial(function, **static)).lower(*arguments)))
     return program[0]
+
+
+def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    try:
+        return lowered.compile(dict(NO_LIBRARY_KERNELS))
+    except jax.errors.JaxRuntimeError as error:
+        if "No such compile option" not in str(error):
+            raise
+        return lowered.compile()
 
 
 def on_threads(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[tuple[Item, Result]]:

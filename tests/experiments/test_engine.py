@@ -14,9 +14,11 @@ import pytest
 
 import jaxeco as je
 from jaxeco.experiments.chunks import Chunks
+from jaxeco.inference import runtime
 
 MODEL = 'family = "occupancy"\n[design]\nsites = 30\nvisits = 3\n'
 DATASETS = 203
+AS_IN_A_TERMINAL = "import signal, jaxeco.cli; signal.signal(2, signal.default_int_handler); jaxeco.cli.main()"
 
 pytestmark = [pytest.mark.filterwarnings("ignore::jaxeco.errors.InferenceWarning"), pytest.mark.xdist_group("engine")]
 
@@ -63,8 +65,9 @@ def test_lanes_sharded_over_devices_get_the_same_data_sets(reference, tmp_path):
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_the_same_command_resumes_to_the_same_result(reference, tmp_path, stop):
     arguments = command(tmp_path, "--chunk", "1", "--workers", "1")
-    restore = lambda: signal.signal(signal.SIGINT, signal.default_int_handler)  # noqa: E731
-    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, preexec_fn=restore) as running:
+    # A test run in the background inherits an ignored SIGINT, which a terminal's command does not.
+    arguments[1:3] = "-c", AS_IN_A_TERMINAL
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as running:
         while running.poll() is None and len(list(tmp_path.glob("out/chunks/*.npz"))) < 3:
             time.sleep(0.005)
         running.send_signal(stop)
@@ -124,6 +127,8 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(reference, monkeypa
 
         monkeypatch.setattr(Chunks, "save", kill_at_the_first_chunk)
         result = calibrate(client=cluster.scheduler_address)
+        compiled = client.run(lambda: len(runtime._programs))
     assert killed.is_set()
     assert result.ranks.equals(reference.ranks)
     assert result.run["cpu_seconds"]["sample"] > 0
+    assert 0 < max(compiled.values()) <= 3  # Once for each attempt at most, not once for each chunk.
