@@ -1,4 +1,4 @@
-"""The warning that N, under heterogeneity, rests on choices that the data do not settle."""
+"""The warning that N rests on choices that the data do not settle."""
 
 from collections.abc import Mapping
 
@@ -15,19 +15,33 @@ FEWEST_EFFECTIVE_DRAWS = 50
 LARGEST_MOVE = 0.1
 """Of the interquartile range of N, by which its median may move before the user is told."""
 LARGEST_UNSEEN_SHARE = 0.05
+LONGEST_TAIL = 5
+"""The 97.5% point of N over its median. M0 passes it with one recapture or none, where N has no finite variance."""
+
+
+def tail_cautions(total: np.ndarray) -> list[tuple[str, str]]:
+    median, upper = np.quantile(total, [0.5, 0.975], method="inverted_cdf")
+    if upper <= LONGEST_TAIL * max(median, 1):
+        return []
+    message = (
+        f"The data hardly limit N from above: its median is {median:,.0f} and its 97.5% point {upper:,.0f}. That tail "
+        "comes from the priors, and the mean and sd of N may not exist. Report the median and the interval, and see "
+        "`jaxeco sensitivity`."
+    )
+    return [("prior_sensitive", message)]
 
 
 def sensitivity_cautions(mixing: Alike, draws: Mapping[str, np.ndarray], seen: float) -> list[tuple[str, str]]:
     """Under heterogeneity N rests on the prior, and on a shape that no data can check (Link 2003)."""
-    if not isinstance(mixing, Beta | OnTheLogit):
-        return []
     total = draws.get("N_total", draws["N"]).ravel()
+    if not isinstance(mixing, Beta | OnTheLogit):
+        return tail_cautions(total)
     low, median, high = np.quantile(total, [0.25, 0.5, 0.75], method="inverted_cdf")
     name, moved = mixing.spread.name, {}
     for shift, weights in zip(SHIFTS, _shifted_weights(mixing.spread, draws[name]), strict=True):
         if weights.sum() ** 2 > FEWEST_EFFECTIVE_DRAWS * (weights**2).sum():
             moved[shift] = np.quantile(total, [0.5, 0.975], weights=weights, method="inverted_cdf")
-    findings = []
+    findings = [message for _, message in tail_cautions(total)]
     if any(abs(shifted - median) > max(LARGEST_MOVE * (high - low), 1) for shifted, _ in moved.values()):
         moves = " and ".join(f"{to[0]:,.0f} ({to[1]:,.0f}) at {shift:g} times its scale" for shift, to in moved.items())
         findings.append(

@@ -12,6 +12,7 @@ from jax.nn import logsumexp
 from jax.scipy.special import gammaln
 
 from jaxeco.errors import InputError
+from jaxeco.families.distance_counts import count_cautions
 from jaxeco.families.distance_detection import Detection, bin_of
 from jaxeco.families.distance_regions import Regions, share_out
 from jaxeco.families.study import Study
@@ -82,7 +83,7 @@ class DistanceStudy(Study):
 
     def pointwise(self, params: Arrays, data: Arrays) -> tuple[Array, Array]:
         """Each object given that it was seen on its transect, and then each transect's count given the others'."""
-        p = jnp.broadcast_to(self._p(params, self.detection.log_bins(params)), self.strips.shape)[self.kind]
+        p = self._p_by_transect(params)
         objects = self.detection.log_objects(params, data) - jnp.log(p)[data["on_transect"]]
         count, rate = data["by_transect"], self._by_transect(params) * p
         counts, informs = count * jnp.log(rate) - gammaln(count + 1), jnp.ones(len(count))
@@ -101,15 +102,21 @@ class DistanceStudy(Study):
     def _by_transect(self, params: Arrays) -> Array:
         return (self._in_strips(params) / self.strips)[self.kind] * self.regions.strips
 
+    def _p_by_transect(self, params: Arrays) -> Array:
+        return jnp.broadcast_to(self._p(params, self.detection.log_bins(params)), self.strips.shape)[self.kind]
+
+    def _without_local_effects(self, params: Arrays) -> Arrays:
+        effects = [] if self.density is None else [self.density.blocks[2 + which] for which in self.local_effects]
+        return params | {block.name: jnp.zeros(block.size) for block in effects}
+
     def _by_region(self, by_kind: Array) -> Array:
         return tally(self.region, by_kind, len(self.regions.covered))
 
     def _density_by_region(self, params: Arrays) -> Array:
         """The mean over a region's strips, with the local effects averaged over their whole distribution."""
         assert self.density is not None
-        effects = [self.density.blocks[2 + which] for which in self.local_effects]
         spread = sum(params[self.density.blocks[1].name][which] ** 2 for which in self.local_effects)
-        typical = self.density(params | {block.name: jnp.zeros(block.size) for block in effects})
+        typical = self.density(self._without_local_effects(params))
         return self._by_region(typical * self.strips) / self.regions.covered * jnp.exp(spread / 2)
 
     def _size_shares(self, params: Arrays) -> Array:
@@ -237,13 +244,21 @@ class DistanceStudy(Study):
 
     def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
         counts = np.bincount(self.observed["on_transect"], self.observed["freq"], len(self.kind))
-        if (ratio := _overdispersion(counts, self.regions.strips, self.kind)) is None:
+        regions, sigma = self.regions, self.detection.sigma
+        if len(counts) == 1:
             return []
-        message = (
-            f"Counts vary {ratio:.1f} times as much between like transects as the model allows, so the intervals of "
-            'density and N are too narrow. Add (1 | transect) to the formula for density, as in "~ (1 | transect)".'
-        )
-        return [("overdispersed", message)]
+        rates = regions.strips
+        if any(each is not None and each.shape[-1] > 1 for each in (self.density, sigma)):
+            means = {name: draws[name].mean((0, 1), float) for name in self.parameters}
+            with jax.enable_x64(True):
+                rates = np.asarray(_typical_counts(self, means))
+        return count_cautions(counts, rates, regions.of_transect, bool(self.local_effects), "N_region" in self.reports)
+
+
+@jax.jit
+def _typical_counts(study: DistanceStudy, params: Arrays) -> Array:
+    params = study._without_local_effects(params)
+    return study._by_transect(params) * study._p_by_transect(params)
 
 
 @jax.jit
@@ -260,16 +275,3 @@ def _expected_under_prior(study: DistanceStudy, truth: Arrays) -> Array:
 def _room(mean: float) -> int:
     """A Poisson count passes this less than once in 1e9."""
     return int(mean + 6.5 * math.sqrt(mean) + 12)
-
-
-def _overdispersion(counts: np.ndarray, strips: np.ndarray, kind: np.ndarray) -> float | None:
-    """Pearson's statistic over its mean, if it is well above 1. Within a kind, the counts should be multinomial.
-
-    Its exact variance (Haldane 1937, Biometrika 29:133-143) keeps sparse counts from raising the alarm.
-    """
-    used = np.bincount(kind, counts)[kind] > 0
-    counts, strips, kind = counts[used], strips[used], np.unique(kind[used], return_inverse=True)[1]
-    total, cells, share = np.bincount(kind, counts), np.bincount(kind), strips / np.bincount(kind, strips)[kind]
-    statistic, mean = np.sum((counts - total[kind] * share) ** 2 / (total[kind] * share)), np.sum(cells - 1)
-    variance = 2 * mean + np.sum((np.bincount(kind, 1 / share) - cells**2 - 2 * cells + 2) / total)
-    return statistic / mean if mean and statistic > max(1.5 * mean, mean + 4 * math.sqrt(max(variance, 1))) else None

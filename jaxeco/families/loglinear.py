@@ -21,6 +21,7 @@ from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError
 from jaxeco.families.closed_histories import history_tallies, padded_histories, tally_labels, weights_of, written_out
+from jaxeco.families.closed_sensitivity import tail_cautions
 from jaxeco.families.family import Family, formula
 from jaxeco.families.loglinear_selection import Inclusion, Selected, frame_for, information, jump
 from jaxeco.families.loglinear_table import Cells, histories_of
@@ -150,6 +151,9 @@ class LoglinearStudy(Study):
     def refuse_impossible(self, source: str) -> None:
         self.total.refuse_impossible(self.observed["freq"].sum(), source)
 
+    def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
+        return tail_cautions(draws["N"])
+
 
 class SelectionStudy(LoglinearStudy):
     """NUTS moves the coefficients in the frame of the current model, and `sweep` jumps between models."""
@@ -190,10 +194,10 @@ class SelectionStudy(LoglinearStudy):
         included = draws["included"].reshape(-1, draws["included"].shape[-1])
         models, visits = np.unique(included, axis=0, return_counts=True)
         if self.cells.identifies_total(np.ones(len(self.cells.columns), bool)):
-            return []
+            return super().cautions(draws)
         blind = np.array([not self.cells.identifies_total(self._selected.mask(model) > 0) for model in models])
         message = (
             f"{visits @ blind / len(included):.0%} of the posterior lies on models that cannot identify N, in which "
             "it rests on the priors. Take the highest interaction, or C(captures), out of the formula for cells."
         )
-        return [("not_identified", message)] if blind.any() else []
+        return [("not_identified", message)] if blind.any() else super().cautions(draws)
