@@ -22,6 +22,7 @@ from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, whole_number
 from jaxeco.families import open_surveys
 from jaxeco.families.family import Family, formula, option, with_observed
+from jaxeco.families.jolly_seber_coordinates import Seniority
 from jaxeco.families.jolly_seber_groups import Grouping
 from jaxeco.families.jolly_seber_growth import Growth
 from jaxeco.families.jolly_seber_study import ConditionalStudy, FullStudy
@@ -114,9 +115,11 @@ class JollySeber(Family):
         reports |= {"N_super": Quantity(axes, whole=True)}
         reports |= {name: by_time(name, whole=True) for name in ("N", "B", "U")}
         reports |= {name: by_time(name) for name in growth.derived_names} | survival.tally_labels(occasions)
+        p = Predictor.of("p", self.p, grid.where(grouping.watched), priors).transposed()
         common: dict[str, Any] = {
             "growth": growth,
-            "p": Predictor.of("p", self.p, grid.where(grouping.watched), priors).transposed(),
+            "p": p,
+            "seniority": Seniority.of(growth, p) if grouping.watched.all() else None,
             "watched": None if grouping.watched.all() else np.ascontiguousarray(grouping.watched.T),
             "losses": _loss_rates(survey),
             "groups": Quantity(axes).shape,

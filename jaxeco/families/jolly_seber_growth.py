@@ -76,7 +76,8 @@ class Growth(Node):
         free_by = grouping if formulas["entry"] is None else _free_by(formulas["entry"], starts, grouping)
         if free_by is None or priors.mentions("entry_coef"):
             formulas = formulas | {"entry": formulas["entry"] or "~ time"}
-            return growth.replace(entry=predictor("entry", LOG))
+            # Its values are no shares, so `predict` must not offer them as entry.
+            return growth.replace(entry=predictor("entry", LOG).replace(name="entry_rate"))
         sets = Groups.of(grid.cut("occasion", slice(1)), free_by, np.ones((1, 1), bool))
         quantity = Quantity(sets.axes | {"time": grid.coords["occasion"]})
         index = sets.index.T * grid.shape[1] + np.arange(grid.shape[1])[:, None]

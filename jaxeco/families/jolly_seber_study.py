@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxeco.errors import InputError
+from jaxeco.families.jolly_seber_coordinates import Seniority, shortcut
 from jaxeco.families.jolly_seber_counts import Rates, draw_counts, estimate_counts
 from jaxeco.families.jolly_seber_growth import Growth
 from jaxeco.families.study import Study
@@ -23,6 +24,7 @@ from jaxeco.terms.predictor import Predictor
 class JollySeberStudy(Study):
     growth: Growth
     p: Predictor  # [occasion, group]
+    seniority: Seniority | None
     watched: np.ndarray | None  # [occasion, group]
     losses: np.ndarray  # [occasion]: in a simulation, the chance that a capture is a loss
     groups: tuple[int, ...] = static()
@@ -49,10 +51,17 @@ class JollySeberStudy(Study):
 
     def first_position(self, key: Array, data: Arrays) -> Array:
         """Birth rates compound, so a start far out is very far out."""
+        if self.seniority is not None:
+            return super().first_position(key, data) / 2 + self.seniority.near(data["new"])
         return super().first_position(key, data) / (1 if self.growth.f is None else 3)
 
     def constrain(self, position: Array, hidden: Arrays, data: Arrays) -> tuple[Arrays, Array]:
-        """The data fix entry[t] p[t] far better than either, so the sampler's shares are those of that product."""
+        """The data fix entry[t] p[t] far better than either, so the sampler's shares are those of that product.
+
+        Where phi and p are free at every occasion too, `seniority` does better still.
+        """
+        if self.seniority is not None:
+            return self.seniority.constrain(position)
         params, log_prior = super().constrain(position, hidden, data)
         if self.growth.shares is None or self.p.shape[0] == 1:
             return params, log_prior
@@ -77,13 +86,14 @@ class JollySeberStudy(Study):
         return data | {"group": group, "lost": lost, "weight": weight, "new": new, "seen": new.sum(0)}
 
     def log_likelihood(self, params: Arrays, data: Arrays) -> Array:
-        rates = self._rates(params)
-        first = rates.first_capture
-        return (
-            jnp.sum(count_log(data["new"], first))
-            + survival.log_recaptures(rates.phi, rates.p.later(), data)
-            + self._log_marginal(data["seen"], jnp.log(first.sum(0)))
-        )
+        if "_log_first" in params:
+            phi, p = shortcut(params, "phi"), shortcut(params, "p")
+            firsts, log_seen = data["new"] * params["_log_first"], params["_log_seen"]
+        else:
+            _, phi, p = rates = self._rates(params)
+            first = rates.first_capture
+            firsts, log_seen = count_log(data["new"], first), jnp.log(first.sum(0))
+        return firsts.sum() + survival.log_recaptures(phi, p.later(), data) + self._log_marginal(data["seen"], log_seen)
 
     def pointwise(self, params: Arrays, data: Arrays) -> tuple[Array, Array]:
         rates, group = self._rates(params), data["group"]

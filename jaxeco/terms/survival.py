@@ -50,7 +50,10 @@ def survival(logit: Array, intervals: np.ndarray | None) -> Chance:
     """Survival over whole intervals, from its logit for one unit of time."""
     if intervals is None:
         return chance(logit)
-    log_yes = log_probabilities(logit)[0] * intervals
+    return from_log(log_probabilities(logit)[0] * intervals)
+
+
+def from_log(log_yes: Array) -> Chance:
     no = -jnp.expm1(log_yes)
     return Chance(jnp.exp(log_yes), no, log_yes, jnp.log(no))
 

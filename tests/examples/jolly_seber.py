@@ -22,6 +22,10 @@ def one_occasion_missed():
 EXAMPLES = [
     Example("entry", je.JollySeber(phi="~ time", priors=SIZE, design={"occasions": 4})),
     Example(
+        "classical",
+        je.JollySeber(phi="~ time", p="~ time", priors=SIZE, design={"occasions": 4, "intervals": [1, 0.5, 2]}),
+    ),
+    Example(
         "births-groups-losses-intervals",
         je.JollySeber(
             phi="~ sex",
