@@ -23,11 +23,17 @@ class Metric(NamedTuple):
     factor: Array
 
     def position(self, whitened: Array) -> Array:
-        return self.origin + apply(self.factor, whitened)
+        return self.origin + _times(self.factor, whitened)
 
 
-def apply(factor: Array, vector: Array) -> Array:
-    return factor * vector if factor.ndim == 1 else jnp.matmul(factor, vector, precision="highest")
+def pulled_back(factor: Array, gradient: Array) -> Array:
+    """A gradient in the whitened coordinates."""
+    return _times(gradient, factor)
+
+
+def _times(left: Array, right: Array) -> Array:
+    """Written as a multiplication and a sum, XLA would work out an operand again for each row."""
+    return left * right if left.ndim == right.ndim else jnp.matmul(left, right, precision="highest")
 
 
 def first_metric(position: Array, gradient: Array) -> tuple[Metric, Array]:

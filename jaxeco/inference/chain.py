@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxeco.families.study import Study
 from jaxeco.inference import nuts
-from jaxeco.inference.adaptation import Metric, StepSize, Window, apply, first_metric, next_window_end, whitening
+from jaxeco.inference.adaptation import Metric, StepSize, Window, first_metric, next_window_end, pulled_back, whitening
 from jaxeco.terms.node import Arrays
 
 MOST_STARTS = 100
@@ -75,7 +75,7 @@ def _density(study: Study, data: Arrays, hidden: Arrays, position: Array) -> nut
 
 def _evaluate(study: Study, data: Arrays, hidden: Arrays, metric: Metric, whitened: Array) -> nuts.Point:
     point = _density(study, data, hidden, metric.position(whitened))
-    return point._replace(position=whitened, gradient=apply(metric.factor.T, point.gradient))
+    return point._replace(position=whitened, gradient=pulled_back(metric.factor, point.gradient))
 
 
 def start(study: Study, data: Arrays, key: Array) -> Chain:
@@ -184,7 +184,7 @@ def retune(chain: Chain, effort: Effort) -> Chain:
         factor = whitening(chain.window._replace(seen=jnp.maximum(chain.window.seen, 1)))
         product = metric.factor * factor if factor.ndim == 1 else metric.factor @ factor
         metric = Metric(metric.position(point.position), product)
-        point = point._replace(position=jnp.zeros_like(point.position), gradient=apply(factor.T, point.gradient))
+        point = point._replace(position=jnp.zeros_like(point.position), gradient=pulled_back(factor, point.gradient))
         # The early metrics change much, and with them the step. By the last, the step that was found is a good guess.
         guess = jnp.maximum(jnp.exp(step_size.average), 0.7 * len(point.position) ** -0.25 / (1 + chain.iteration / 30))
         step_size = StepSize.start(guess)

@@ -35,7 +35,13 @@ def maximise(objective: Callable[[Array], Array], start: Array) -> tuple[Array, 
         damping = jnp.where(better, damping / 4, jnp.maximum(8 * damping, 1e-3))
         return steps + 1, jnp.where(better, position + move, position), damping, settled, -hessian
 
-    first: tuple[Array, ...] = (jnp.int32(0), start, jnp.full((), 1e-3, float), jnp.bool_(False), jnp.zeros((len(start),) * 2))
+    first: tuple[Array, ...] = (
+        jnp.int32(0),
+        start,
+        jnp.full((), 1e-3, float),
+        jnp.bool_(False),
+        jnp.zeros((len(start),) * 2),
+    )
     _, position, _, _, information = jax.lax.while_loop(
         lambda state: (state[0] < MOST_STEPS) & ~state[3], improve, first
     )

@@ -23,6 +23,7 @@ from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.data.table import Table
 from jaxeco.errors import InputError, choices, listing, whole_number
+from jaxeco.families.site_predictions import lacks_a_season
 from jaxeco.inference import runtime
 from jaxeco.results.summary import LEVEL, VALUES_AT_A_TIME, shortest_interval
 from jaxeco.terms.grid import match_name
@@ -52,6 +53,8 @@ def predict(fit: "Fit", quantity: str | None, new: Any, seed: int) -> pd.DataFra
         names = [name]
     elif table is not None:
         names = [name for name in names if name in found or not lacking(plain[name], table)]
+        # A projection goes past the seasons that a formula knows. The family has checked the table's seasons.
+        names = [name for name in names if name in found or not (found and lacks_a_season(plain[name], table))]
         # Constants alone would hide that the table was of no use, as when a column is misspelt.
         is_idle = all(name in plain and not plain[name].design.formula.all_columns for name in names)
         if not names or (is_idle and _needs(fit, table)):

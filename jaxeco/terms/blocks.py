@@ -156,7 +156,7 @@ class Parameter(Block):
         values, log_priors = zip(*(_constrain(prior, piece) for prior, piece in self._pieces(free)), strict=True)
         named = {self.name: self._joined(values)}
         if all(beta_shapes(prior) for prior, _ in self.runs):
-            named[f"_logit_{self.name}"] = _stretched(free)[0].reshape(self.shape)
+            named[f"_logit_{self.name}"] = stretched(free)[0].reshape(self.shape)
         return named, sum(log_priors[1:], log_priors[0])
 
     def draw(self, key: Array, earlier: Arrays) -> Arrays:
@@ -210,7 +210,7 @@ def _inspect(prior: Prior, name: str) -> tuple[Range, tuple[int, ...], tuple[int
     return support_of(built), built.shape(), built.event_shape, free_shape
 
 
-def _stretched(free: Array) -> tuple[Array, Array]:
+def stretched(free: Array) -> tuple[Array, Array]:
     """A logit that grows STRETCH times as fast as the free coordinate far out, and the log of its slope.
 
     A probability that may be near 0 or 1 has a long tail in its logit, which NUTS crosses slowly. This shortens it.
@@ -224,7 +224,7 @@ def _constrain(prior: Prior, free: Array) -> tuple[Array, Array]:
     """The commonest priors are written out on the free scale, where they cost least and cannot round to a bound."""
     if shapes := beta_shapes(prior):
         a, b = shapes
-        logit, log_slope = _stretched(free)
+        logit, log_slope = stretched(free)
         log_p, log_q = log_probabilities(logit)
         log_beta = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
         return sigmoid(logit), jnp.sum(a * log_p + b * log_q + log_slope) - free.size * log_beta
@@ -243,7 +243,7 @@ def _constrain_shares(concentration: np.ndarray, free: Array) -> tuple[Array, Ar
     classes = concentration.shape[-1]
     a = concentration[..., :-1]
     b = np.cumsum(concentration[..., ::-1], -1)[..., ::-1][..., 1:]
-    logit, log_slope = _stretched(free)
+    logit, log_slope = stretched(free)
     log_taken, log_left = log_probabilities(logit + np.log(a / b))
     log_gamma = np.vectorize(math.lgamma, otypes=[float])
     log_prior = jnp.sum(a * log_taken + b * log_left + log_slope - (log_gamma(a) + log_gamma(b) - log_gamma(a + b)))
