@@ -42,7 +42,7 @@ class ConditionalStudy(Study):
     grouped: bool = static()
     capacity: int = static()
 
-    def _animals(self, observed: Arrays, present: Array) -> tuple[Predictor, Array]:
+    def _animals(self, observed: Arrays, weight: Array) -> tuple[Predictor, Array]:
         if "row" in observed:
             return picked_rows(self.p, observed["row"]), jnp.asarray(self.group)[observed["row"]]
         if self.nodes is None or self.p_on_nodes is None:
@@ -50,13 +50,13 @@ class ConditionalStudy(Study):
                 "This conditional model cannot be fitted to another model's animals, since its formula for p cannot "
                 "be computed for every value of their covariates. Simulate from a conditional model."
             )
-        data = self.nodes.reduce(observed, present, self.p_on_nodes)
+        data = self.nodes.reduce(observed, weight, self.p_on_nodes)
         group = self.nodes.node_of(data) * len(self.trapping.active) // self.nodes.size
-        return data["p"], jnp.broadcast_to(group, present.shape)
+        return data["p"], jnp.broadcast_to(group, weight.shape)
 
     def reduce(self, observed: Arrays) -> Arrays:
         weight = weights_of(observed)
-        p, group = self._animals(observed, weight > 0)
+        p, group = self._animals(observed, weight)
         unmarked = self.trapping.unmarked_trials(group, p)
         return count_trials(observed, p) | {"weight": weight, "group": group, "p": rows_last(p), "unmarked": unmarked}
 
@@ -83,7 +83,10 @@ class ConditionalStudy(Study):
         """Animals like each one of the design are tried until one is caught, and N counts all that were tried."""
         first_key, capture_key, tried_key = jax.random.split(key, 3)
         row = jnp.repeat(jnp.arange(len(self.freq)), jnp.asarray(self.freq), total_repeat_length=self.capacity)
-        exists, (p, group) = jnp.arange(self.capacity) < self.freq.sum(), self._animals({"row": row}, row >= 0)
+        exists, (p, group) = (
+            jnp.arange(self.capacity) < self.freq.sum(),
+            self._animals({"row": row}, jnp.ones(len(row))),
+        )
         logit, active = p.linear(params), jnp.asarray(self.trapping.active)[group][:, None]
         effect, log_share = self.mixing.effects(params)
         log_p, log_q = log_probabilities(logit[:, :1] + effect[:, None])  # [animal, effect, occasion]

@@ -48,13 +48,12 @@ class ClosedStudy(Study):
 
     def reduce(self, observed: Arrays) -> Arrays:
         weight = weights_of(observed)
-        data = self.covariates.reduce(observed, weight > 0, self.p)
+        data = self.covariates.reduce(observed, weight, self.p)
         node = jnp.broadcast_to(self.covariates.node_of(data), weight.shape)
         group_of_node = np.arange(self.covariates.size) * self._groups // self.covariates.size
         group = jnp.asarray(group_of_node)[node]
         rows = count_trials(observed, self.p)
         return data | {
-            "weight": weight,
             "group": group,
             "seen": tally(group, weight, self._groups).reshape(self.total.first.shape),
             "p": rows_last(data["p"]),
@@ -101,7 +100,7 @@ class ClosedStudy(Study):
         rest = self.mixing.log_rest(params, logit, pooled["trials"], pooled["times"])
         histories = jnp.sum(pooled["hits"] * logit) + jnp.sum(pooled["count"] * rest)
         if self.covariates.parts:
-            histories += jnp.sum(data["weight"] * self.covariates.log_density(params, data))
+            histories += self.covariates.log_total(params, data)
         return histories + self.total.log_marginal(data["seen"], self._log_seen(params, data))
 
     def log_constant(self, data: Arrays) -> Array:

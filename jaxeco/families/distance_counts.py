@@ -1,14 +1,11 @@
 """Warnings that the counts on the transects vary more than the formula for density allows."""
 
-import math
-
 import numpy as np
 from scipy.special import chdtri
 
 LEAST_RATIO = 1.5
-LEAST_STANDARD_ERRORS = 4
 FALSE_ALARM = 1e-3
-"""Of the warning that regions differ."""
+"""Of each warning, by the chi-squared approximation."""
 
 
 def count_cautions(
@@ -16,10 +13,9 @@ def count_cautions(
 ) -> list[tuple[str, str]]:
     """`rates` are in proportion to the counts expected on each transect, without any effect of its own."""
     cautions = []
-    statistic, mean, variance = _pearson(counts, rates, region)
-    ratio = statistic / mean if mean else 1.0
-    is_beyond_chance = statistic > mean + LEAST_STANDARD_ERRORS * math.sqrt(max(variance, 1))
-    if ratio > LEAST_RATIO and is_beyond_chance and not has_local_effects:
+    within, freedom = _dispersion(counts, rates, region)
+    ratio = within / freedom if freedom else 1.0
+    if ratio > LEAST_RATIO and within > chdtri(freedom, FALSE_ALARM) and not has_local_effects:
         example = "~ region + (1 | transect)" if reports_regions else "~ (1 | transect)"
         message = (
             f"Counts vary {ratio:.1f} times as much between transects as the model allows, so the intervals of "
@@ -28,7 +24,7 @@ def count_cautions(
         cautions.append(("overdispersed", message))
     if reports_regions:
         totals = np.bincount(region, counts)
-        between, freedom, _ = _pearson(totals, np.bincount(region, rates), np.zeros(len(totals), int))
+        between, freedom = _dispersion(totals, np.bincount(region, rates), np.zeros(len(totals), int))
         if freedom and between > max(ratio, 1) * chdtri(freedom, FALSE_ALARM):
             message = (
                 "The regions' counts differ by more than the model allows, so N_region is wrong, and so is N unless "
@@ -38,13 +34,13 @@ def count_cautions(
     return cautions
 
 
-def _pearson(counts: np.ndarray, rates: np.ndarray, group: np.ndarray) -> tuple[float, float, float]:
-    """Pearson's statistic, with its mean and variance were the counts of each group multinomial.
+def _dispersion(counts: np.ndarray, rates: np.ndarray, group: np.ndarray) -> tuple[float, float]:
+    """A statistic and its degrees of freedom, which are its mean were the counts of each group multinomial.
 
-    The variance is exact (Haldane 1937, Biometrika 29:133-143), which keeps sparse counts from raising the alarm.
+    It is Pearson's, less the part that a lone object on a short transect would inflate. Its variance is then at most
+    twice its mean, however sparse the counts.
     """
     used = (np.bincount(group, counts)[group] > 0) & (rates > 0)
     counts, rates, group = counts[used], rates[used], np.unique(group[used], return_inverse=True)[1]
-    total, cells, share = np.bincount(group, counts), np.bincount(group), rates / np.bincount(group, rates)[group]
-    statistic, mean = np.sum((counts - total[group] * share) ** 2 / (total[group] * share)), np.sum(cells - 1)
-    return statistic, mean, 2 * mean + np.sum((np.bincount(group, 1 / share) - cells**2 - 2 * cells + 2) / total)
+    expected = np.bincount(group, counts)[group] * rates / np.bincount(group, rates)[group]
+    return np.sum(((counts - expected) ** 2 - counts) / expected + 1), np.sum(np.bincount(group) - 1)

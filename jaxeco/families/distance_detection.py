@@ -92,12 +92,10 @@ class Detection(Node):
         edges = jnp.asarray(self.edges)
         distance = jnp.clip(observed["distance"], edges[0], edges[-1])
         weight = observed["freq"] * (distance == observed["distance"])
-        data = self.covariates.reduce(observed, weight > 0)
-        data |= {"weight": weight, "within": distance, "bin": bin_of(distance, edges)}
+        data = self.covariates.reduce(observed, weight)
+        data |= {"within": distance, "bin": bin_of(distance, edges)}
         data["sigma"] = self._own_sigma(observed | data, kind)
         node = jnp.broadcast_to(self.covariates.node_of(data), kind.shape)
-        if self.covariates.is_discrete:
-            data["by_node"] = tally(node, weight, self.covariates.size)
         if self._is_tallied:
             (nodes, kinds), bins = self._cells, len(edges) - 1
             cell = (data["bin"] * nodes + node % nodes) * kinds + kind % kinds
@@ -118,10 +116,7 @@ class Detection(Node):
 
     def log_all_objects(self, params: Arrays, data: Arrays, log_bins: Array) -> Array:
         """The sum of `log_objects`, up to a constant."""
-        if self.covariates.is_discrete:
-            covariates = jnp.sum(data["by_node"] * self.covariates.log_weights(params))
-        else:
-            covariates = jnp.sum(data["weight"] * self.covariates.log_density(params, data))
+        covariates = self.covariates.log_total(params, data)
         if not self._is_tallied:
             return covariates + jnp.sum(data["weight"] * self._log_sightings(params, data))
         per_unit = log_bins if self.binned else self.log_chance(params, jnp.asarray(self.edges[-1]), self.sigma)

@@ -3,24 +3,9 @@
 Each covariate has a distribution given the earlier ones. An unseen animal's covariates are summed out over fixed
 *nodes*, every combination of each covariate's points, so a formula is evaluated once and only the weights move.
 
-    # In Family.study. The grid has one axis, the animals seen, and teaches the formulas their transforms.
-    animals = Grid.over(survey, "animal")
-    model = CovariateModel.of(self.covariates, animals, priors, used_in=[self.sigma])
-    sigma = Predictor.of("sigma", self.sigma, animals, priors, LOG)
-    on_nodes = model.on_nodes(sigma)                     # [node]; keep it and `model` as fields of the study
-    observed = {...} | model.observed(sigma)             # each covariate [animal], and sigma's own rows
-
-    # In Study.reduce, for real and simulated animals alike. `present` is false on padding.
-    data = model.reduce(observed, present, on_nodes)     # data["sigma"] is the predictor [animal]
-
-    # In Study.log_likelihood
-    log_seen = logsumexp(model.log_weights(params) + log_chance_seen(on_nodes(params)))
-    each_animal = model.log_density(params, data) + log_detection(data["sigma"](params))
-
-    # In Study.simulate, and then in Family.table
-    drawn = model.draw(key, params, capacity)            # joins the observed data
-    sigma = model.at(on_nodes, drawn)(params)            # [capacity]
-    columns = model.columns(drawn)                       # by name, with levels as the data spell them
+On the host, `on_nodes` moves a predictor from the animals seen to the nodes, and `observed` keeps those animals' exact
+rows. In compiled code, `log_weights` gives the share of each node, `at` the predictor for any animals, and `reduce` and
+`log_total` the density of the covariates that were seen.
 
 With no entries there is one node, of weight one. A predictor that does not vary among animals keeps length 1.
 """
@@ -37,11 +22,12 @@ import pandas as pd
 from jax import Array
 
 from jaxeco.errors import InputError, choices, listing
-from jaxeco.terms.covariates_kinds import Count, Covariate, Group, Normal, Stencil
+from jaxeco.terms.covariates_kinds import Covariate, Group, Normal, Stencil
 from jaxeco.terms.covariates_reading import MOST_NODES, covariate_of, levels_of, read_entry
 from jaxeco.terms.formulas import parse_formula
 from jaxeco.terms.grid import Grid, match_name
 from jaxeco.terms.node import Arrays, Node, host
+from jaxeco.terms.numerics import tally
 from jaxeco.terms.predictor import Lookup, Predictor, group_labels
 from jaxeco.terms.priors import Priors
 
@@ -100,7 +86,7 @@ class CovariateModel(Node):
     @property
     def is_discrete(self) -> bool:
         """Whether every animal sits on a node."""
-        return not any(isinstance(part, Normal | Count) for part in self.parts)
+        return not any(isinstance(part, Normal) for part in self.parts)
 
     # On the host
 
@@ -181,15 +167,18 @@ class CovariateModel(Node):
             offset=None if on_nodes.offset is None else read("offset", on_nodes.offset),
         )
 
-    def reduce(self, observed: Arrays, present: Array, *on_nodes: Predictor) -> Arrays:
-        """The covariates with harmless padding, and each predictor [animal, ...] under its name."""
+    def reduce(self, observed: Arrays, weight: Array, *on_nodes: Predictor) -> Arrays:
+        """The covariates with harmless padding, where `weight` is 0, and each predictor [animal, ...] by its name."""
         for part in (part for part in self.parts if part.key not in observed):
             raise InputError(
                 f"The model that is fitted needs {part.name}, and the one that simulates does not draw it in that "
                 f"form. Give {part.name} the same entry under [covariates], or the same groups, in both."
             )
-        data = {part.key: jnp.where(present, observed[part.key], part.points[0]) for part in self.parts}
+        data = {part.key: jnp.where(weight > 0, observed[part.key], part.points[0]) for part in self.parts}
         animals = observed | data
+        data["weight"] = weight
+        if self.is_discrete and self.size <= len(weight):
+            data["by node"] = tally(jnp.broadcast_to(self.node_of(animals), weight.shape), weight, self.size)
         for position, part in enumerate(self.parts):
             data |= {own.name: self._before(position).at(own, animals) for own in part.predictors}
         return data | {predictor.name: self.at(predictor, animals) for predictor in on_nodes}
@@ -201,6 +190,12 @@ class CovariateModel(Node):
             linear = [data[predictor.name].linear(params) for predictor in part.predictors]
             total = total + part.log_density(params, linear, data[part.key])
         return total
+
+    def log_total(self, params: Arrays, data: Arrays) -> Array:
+        """The sum of `log_density` over the animals, by node where that is shorter."""
+        if "by node" in data:
+            return jnp.sum(data["by node"] * self.log_weights(params))
+        return jnp.sum(data["weight"] * self.log_density(params, data))
 
     def log_weights(self, params: Arrays) -> Array:
         """The log share of the population, or of its group, that each node stands for."""

@@ -89,7 +89,10 @@ class Categorical(Covariate):
 
 
 class Count(Covariate):
-    """One plus a negative binomial, whose concentration is the `parameter`. The last point holds the tail."""
+    """One plus a negative binomial, whose concentration is the `parameter`.
+
+    The last point holds the tail. Every real value lies below it; a simulated one that does not counts as censored.
+    """
 
     def log_density(self, params: Arrays, linear: Sequence[Array], values: Array) -> Array:
         assert self.parameter is not None

@@ -84,9 +84,15 @@ def covariate_of(name: str, entry: Entry, grid: Grid, priors: Priors, used_in: S
                 "Correct it, or choose another distribution under [covariates]."
             )
     if kind == "count":
+        largest = int(column.max())
+        if entry.nodes is not None and entry.nodes <= largest:
+            raise InputError(
+                f"{grid.survey.name}: {name} reaches {largest:,}, and a count needs a node for each value and more. "
+                'Raise its nodes under [covariates], or write distribution = "lognormal", which needs few.'
+            )
         return kinds.Count(
             name=name,
-            points=np.arange(1.0, (entry.nodes or min(3 * int(column.max()) + 20, MOST_NODES + 1)) + 1),
+            points=np.arange(1.0, (entry.nodes or min(3 * largest + 20, MOST_NODES + 1)) + 1),
             predictors=(Predictor.of(f"{name}_excess", entry.formula, grid, priors, LOG),),
             parameter=Parameter.of(f"{name}_concentration", priors, "LogNormal(1, 1)", allowed=POSITIVE),
         )

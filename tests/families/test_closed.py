@@ -162,6 +162,28 @@ def test_heterogeneity_warns_of_the_prior_with_the_right_figures():
     assert not bound(je.Closed(), mice()).cautions({"N": theta})
 
 
+@pytest.mark.parametrize("family", [je.Closed, je.Loglinear])
+@pytest.mark.parametrize(("recaptures", "codes"), [(0, ["prior_sensitive"]), (1, ["prior_sensitive"]), (3, [])])
+def test_a_total_with_no_finite_variance_is_warned_of(family, recaptures, codes):
+    """With few recaptures in M0, 1 / N is close to a gamma variable whose shape is one more than their number."""
+    sizes = stats.invgamma.ppf((np.arange(4000) + 0.5) / 4000, recaptures + 1, scale=400).reshape(4, -1)
+    assert [code for code, _ in bound(family(), mice()).cautions({"N": sizes})] == codes
+
+
+def test_a_count_covariate_is_summed_over_its_values():
+    table = mice().assign(size=np.resize([1, 2, 1, 5], 30))
+    model = je.Closed(p="~ log(size)", covariates={"size": {"distribution": "count"}})
+    total, each, _ = evaluate(bound(model, table), p_coef=[-1, 0.5], size_excess=1, size_concentration=4)
+
+    def joint(y, size):
+        return log_history(y, -1 + 0.5 * np.log(size)[:, None]) + stats.nbinom.logpmf(size - 1, 4, 0.8)
+
+    seen = 1 - np.exp(joint(np.zeros(4), np.arange(1, 200))).sum()
+    exact = joint(captures(table), table["size"].to_numpy()) - np.log(seen)
+    np.testing.assert_allclose(each, exact)
+    assert total == pytest.approx(exact.sum())
+
+
 def test_deer_mice_give_the_books_answer(shared):
     """Link and Barker have a mode of 39 and [38, 43], from a transcription that differs in a few values."""
     fit = je.fit(shared / "cases/deer_mice.toml", quiet=True)
