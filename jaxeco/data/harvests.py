@@ -10,7 +10,6 @@ import pandas as pd
 from xarray import Variable
 
 from jaxeco.data import limits
-from jaxeco.data.companions import with_gaps
 from jaxeco.data.covariates import Covariates
 from jaxeco.data.files import SITE_NAMES, join_sites, main_table, match_labels, read_table
 from jaxeco.data.neighbours import read_borders
@@ -90,7 +89,7 @@ def harvests_table(survey: Survey) -> pd.DataFrame:
 
     catch, removed, counted = (flat(survey.observed[name]) for name in ("catch", "removed", "counted"))
     table: dict[str, Any] = {axis: flat(Variable(axis, np.array(survey.coords[axis], object))) for axis in AXES}
-    table |= {"catch": with_gaps(catch.astype(np.int64), ~counted), "removed": removed.astype(np.int64)}
+    table |= {"catch": pd.arrays.IntegerArray(catch.astype(np.int64), ~counted), "removed": removed.astype(np.int64)}
     return pd.DataFrame(table | {name: flat(variable) for name, variable in survey.covariates.items()})
 
 

@@ -72,6 +72,7 @@ class Populations(Block):
             total += jnp.where(own, _log_density(prior, inside), 0)
         return total
 
+    @jax.jit
     def log_peak(self) -> Array:
         """An upper limit on each site's `log_density`: a little above its largest value at the bounds or many draws."""
         draws = jax.vmap(lambda key: self.draw(key, {})[self.name])(jax.random.split(jax.random.key(0), 1000))
@@ -117,6 +118,7 @@ class Smoothing(Block):
     area: np.ndarray  # [site]
     anchor: np.ndarray | None = None
     spread: np.ndarray | None = None
+    log_peak: np.ndarray | None = None
 
     @classmethod
     def of(cls, borders: list[list[float]], area: np.ndarray, priors: Priors) -> Self:
@@ -165,7 +167,7 @@ class Smoothing(Block):
         shape, rate = self._given(sizes)
         return jax.random.gamma(key, shape) / rate
 
-    def ready_to_simulate(self) -> Self:
+    def ready_to_simulate(self, populations: Populations) -> Self:
         """Given one `anchor` in each connected group, the term makes the other densities normal, with this `spread`."""
         from scipy.sparse.csgraph import connected_components
 
@@ -177,11 +179,11 @@ class Smoothing(Block):
         rest = np.flatnonzero(anchor != np.arange(sites))
         spread = np.zeros((sites, sites))
         spread[np.ix_(rest, rest)] = np.linalg.inv(np.linalg.qr(gaps[:, rest], mode="r"))
-        return self.replace(anchor=anchor, spread=spread)
+        return self.replace(anchor=anchor, spread=spread, log_peak=np.asarray(populations.log_peak()))
 
-    def propose(self, key: Array, populations: Populations, log_peak: Array, truth: Arrays) -> tuple[Arrays, Array]:
+    def propose(self, key: Array, populations: Populations, truth: Arrays) -> tuple[Arrays, Array]:
         """Sizes and a precision, and whether to accept them. Those accepted are exact draws from the smoothed prior."""
-        assert self.anchor is not None and self.spread is not None
+        assert self.anchor is not None and self.spread is not None and self.log_peak is not None
         own_key, precision_key, field_key, accept_key = jax.random.split(key, 4)
         is_anchor = self.anchor == np.arange(len(self.area))
         # Each group has one term more than it has free differences, which leaves a factor of precision^(1/2).
@@ -191,8 +193,8 @@ class Smoothing(Block):
         level = (populations.draw(own_key, {})[populations.name] / self.area)[self.anchor]
         sizes = (level + self.spread @ jax.random.normal(field_key, level.shape) / jnp.sqrt(precision)) * self.area
         inside = (sizes >= populations.low) & (sizes <= populations.high)
-        log_chance = jnp.where(is_anchor, 0, jnp.where(inside, populations.log_density(sizes) - log_peak, -jnp.inf))
-        accepted = jnp.log(jax.random.uniform(accept_key)) < jnp.sum(log_chance)
+        log_chance = jnp.where(inside, populations.log_density(sizes) - self.log_peak, -jnp.inf)
+        accepted = jnp.log(jax.random.uniform(accept_key)) < jnp.sum(jnp.where(is_anchor, 0, log_chance))
         if populations.name in truth:
             given = truth[populations.name]
             is_given = ~jnp.isnan(given).any()

@@ -54,16 +54,15 @@ def draw_history(study: "HarvestStudy", key: Array, params: Arrays) -> Arrays:
 def draw_parameters(study: "HarvestStudy", key: Array, truth: Arrays, most_tries: int = MOST_TRIES) -> Arrays:
     """From the prior as the constraints and the smoothing reweight it, or NaN if no try passed."""
     populations, smoothing = study.populations, study.smoothing
-    log_peak = None if smoothing is None else populations.log_peak()
 
     def propose(key: Array) -> tuple[Arrays, Array]:
         params: Arrays = {}
         for index, block in enumerate(study.free_blocks):
             if block is not smoothing:
                 params |= with_truth(block.draw(jax.random.fold_in(key, index + 1), truth | params), truth)
-        if smoothing is None or log_peak is None:
+        if smoothing is None:
             return params, jnp.bool_(True)
-        sizes, accepted = smoothing.propose(jax.random.fold_in(key, 0), populations, log_peak, truth)
+        sizes, accepted = smoothing.propose(jax.random.fold_in(key, 0), populations, truth)
         return params | sizes, accepted
 
     def is_fixed(name: str) -> Array:

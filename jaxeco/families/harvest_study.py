@@ -43,7 +43,7 @@ class HarvestStudy(Study):
     site_of_level: Lookup | None
     growth_axes: tuple[int, ...] = static()  # those of [site, year] along which growth varies
 
-    target_accept: ClassVar[float] = 0.9
+    target_accept: ClassVar[float] = 0.95
 
     def share_caught(self, params: Arrays) -> Array:
         return self.catch_rate(params) * self.exposure
@@ -117,7 +117,7 @@ class HarvestStudy(Study):
             raise InputError(f"Neighbours can be simulated for {MOST_SMOOTHED_IN_SIMULATION:,} sites at most.")
         if self.smoothing and len(np.unique(np.isnan(truth.get("N_initial", 0.0)))) > 1:
             raise InputError("With neighbours, [truth] must give N_initial for every site or for none.")
-        ready = self.replace(smoothing=self.smoothing and self.smoothing.ready_to_simulate())
+        ready = self.replace(smoothing=self.smoothing and self.smoothing.ready_to_simulate(self.populations))
         if not harvest_simulation.can_be_drawn(ready, dict(truth)):
             raise InputError(
                 "Hardly any draw from these priors keeps every population above its removals, every growth below "

@@ -16,7 +16,6 @@ EXAMPLES = [
         je.Harvest(
             growth="~ (1 | time)",
             catch_rate="~ site",
-            max_growth=1.6,
             priors=PRIORS | {"growth_coef": "Normal(0.3, 0.1)", "growth_sd": "LogNormal(-2.5, 0.3)"},
             design=PULSED | {"removed": [50, 200, 0, 150], "removed_per_catch": 0.5},
             data={"planned": PLAN},
@@ -48,6 +47,5 @@ PLANTED = (
     je.Harvest(priors=PRIORS | GROWTH),
 )
 
-# The populations are sampled, not summed out. test_harvest.py holds the sampler's density to the model's own, and a
-# fit to an exact sum over whole numbers.
+# The populations are sampled, not summed out. test_harvest.py holds the sampler's density to the model's own.
 enumerated = outcomes = None
