@@ -7,6 +7,7 @@ Given its coefficients, species k follows `occupancy`, or `dynamic_occupancy` wh
 of the others. Richness counts the listed species that are present at a site.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -20,15 +21,16 @@ from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.data.table import Table
 from jaxeco.errors import InputError
+from jaxeco.families import community_fast
 from jaxeco.families.dynamic_occupancy import PARAMETERS, DynamicStudy
 from jaxeco.families.family import formula
 from jaxeco.families.occupancy import OccupancyStudy
 from jaxeco.families.seasons import check_projection, refuse_dynamics, with_skipped_seasons
-from jaxeco.families.site_predictions import NewSites, Predictions
+from jaxeco.families.site_predictions import NewSites, Predictions, presence, richness
 from jaxeco.families.sites import SiteFamily, SiteStudy, grid_of, on_sites
 from jaxeco.families.study import Study
 from jaxeco.terms.labels import Quantity
-from jaxeco.terms.node import Arrays
+from jaxeco.terms.node import Arrays, static
 from jaxeco.terms.pooled import Pooled, SpeciesCoefficients
 from jaxeco.terms.priors import Priors
 
@@ -66,15 +68,16 @@ class Community(SiteFamily):
         }
         if "season" in survey.coords:
             return DynamicCommunityStudy.over_seasons(survey, predictors, int(self.project))
-        return CommunityStudy.of(survey, predictors)
+        # The fast likelihood is worth more than grouping sites that are mostly unlike.
+        suited = community_fast.suits(predictors)
+        most_kinds = survey.size("site") // 2 if suited else math.inf
+        return CommunityStudy.of(survey, predictors, most_kinds, suits_fast=suited)
 
     def predictions(
         self, study: Any, survey: Survey, draws: Mapping[str, np.ndarray], new: Table, seed: int
     ) -> Predictions:
         sites = NewSites(study, survey, draws, new, seed)
-        expected = sites.expected(
-            occupancy=lambda outlook: outlook.present, richness=lambda outlook: outlook.present.sum(1)
-        )
+        expected = sites.expected(occupancy=presence, richness=richness)
         return Predictions(sites.by_species(*PARAMETERS) | expected | sites.projection())
 
 
@@ -92,10 +95,10 @@ class Pooling(SiteStudy):
 
     def counted(self, z: Array) -> Arrays:
         placed = self.in_seasons(self.placed, len(z)).all(1)
-        richness = jnp.where(placed, z.sum(1), jnp.nan)
+        by_site = jnp.where(placed, z.sum(1), jnp.nan)
         return super().counted(z) | {
-            "mean_richness": self.reported(jnp.nanmean(richness, -1), "season"),
-            "richness": self.reported(richness, "site", "season"),
+            "mean_richness": self.reported(jnp.nanmean(by_site, -1), "season"),
+            "richness": self.reported(by_site, "site", "season"),
         }
 
     def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
@@ -137,6 +140,20 @@ class Pooling(SiteStudy):
 
 class CommunityStudy(Pooling, OccupancyStudy):
     """One season."""
+
+    suits_fast: bool = static()
+
+    def log_likelihood(self, params: Arrays, data: Arrays) -> Array:
+        if not self.suits_fast or self.grouped or self.detection.runs is not None:
+            return super().log_likelihood(params, data)
+        psi_terms, p_terms = (
+            jnp.broadcast_to(each.matrix[..., 0, 0, :], (*each.matrix.shape[:-3], self.kinds))
+            for each in (self.psi, self.detection.p)
+        )
+        records = community_fast.Records(
+            psi_terms, p_terms, self.detection.tried[:, 0], data["hits"][:, 0], data["found"][0]
+        )
+        return community_fast.log_likelihood(jnp.asarray(params["psi_coef"]), jnp.asarray(params["p_coef"]), records)
 
 
 class DynamicCommunityStudy(Pooling, DynamicStudy):

@@ -29,7 +29,7 @@ from jaxeco.families import interactions
 from jaxeco.families.dynamic_occupancy import PARAMETERS
 from jaxeco.families.interactions import Formulas, Term
 from jaxeco.families.seasons import Outlook, SeasonalStudy, check_projection, refuse_dynamics, with_skipped_seasons
-from jaxeco.families.site_predictions import NewSites, Predictions
+from jaxeco.families.site_predictions import NewSites, Predictions, colonisation, extinction, presence
 from jaxeco.families.sites import SiteFamily
 from jaxeco.families.study import Study
 from jaxeco.terms.blocks import Block
@@ -105,15 +105,10 @@ class Cooccurrence(SiteFamily):
         self, study: Any, survey: Survey, draws: Mapping[str, np.ndarray], new: Table, seed: int
     ) -> Predictions:
         sites = NewSites(study, survey, draws, new, seed)
-        offered = sites.first_season(psi=lambda outlook: outlook.present) | sites.expected(
-            occupancy=lambda outlook: outlook.present,
-            conditional_occupancy=lambda outlook: study.conditional(outlook.states),
-        )
+        offered = sites.first_season(psi=presence)
+        offered |= sites.expected(occupancy=presence, conditional_occupancy=_conditional)
         if study.gamma is not None:
-            offered |= sites.expected(
-                gamma=lambda at: (at.present[1:] - at.stayed) / (1 - at.present[:-1]),
-                epsilon=lambda at: 1 - at.stayed / at.present[:-1],
-            )
+            offered |= sites.expected(gamma=colonisation, epsilon=extinction)
         return Predictions(offered | sites.by_species("p") | sites.projection())
 
 
@@ -213,6 +208,10 @@ class CooccurrenceStudy(SeasonalStudy):
             for part, first in zip(stack.parts, np.cumsum([0, *stack.lengths]), strict=False)
             if part is not None
         }
+
+
+def _conditional(study: CooccurrenceStudy, outlook: Outlook) -> Array:
+    return study.conditional(outlook.states)
 
 
 def _refuse_many_species(source: str, count: int, has_seasons: bool) -> None:

@@ -22,7 +22,7 @@ from jaxeco.data.table import Table
 from jaxeco.errors import InputError
 from jaxeco.families.family import formula
 from jaxeco.families.seasons import SeasonalStudy, check_projection, with_skipped_seasons
-from jaxeco.families.site_predictions import NewSites, Predictions
+from jaxeco.families.site_predictions import NewSites, Predictions, presence
 from jaxeco.families.sites import SiteFamily, grid_of, on_sites
 from jaxeco.families.study import Study
 from jaxeco.terms.numerics import sigmoid
@@ -62,7 +62,7 @@ class DynamicOccupancy(SiteFamily):
         self, study: Any, survey: Survey, draws: Mapping[str, np.ndarray], new: Table, seed: int
     ) -> Predictions:
         sites = NewSites(study, survey, draws, new, seed)
-        return Predictions(sites.expected(occupancy=lambda outlook: outlook.present) | sites.projection())
+        return Predictions(sites.expected(occupancy=presence) | sites.projection())
 
 
 class DynamicStudy(SeasonalStudy):

@@ -43,6 +43,9 @@ def with_skipped_seasons(survey: Survey) -> Survey:
     """Numbered seasons such as 1997, 1998, 2000 gain a 1999 with no visits, so that all intervals are equally long."""
     labels = survey.coords.get("season", [])
     steps = np.diff([int(label) for label in labels]) if all(map(_is_number, labels)) else np.zeros(0)
+    # Years in two digits may cross a century: 98, 99, 01.
+    crosses = bool((steps < -50).any()) and all(len(label) == 2 for label in labels)
+    steps = np.where(steps < -50, steps + 100, steps) if crosses else steps
     if not len(steps) or (steps <= 0).any():
         return survey
     step = math.gcd(*steps)
@@ -67,9 +70,10 @@ def with_skipped_seasons(survey: Survey) -> Survey:
         np.moveaxis(values, axis, 0)[places] = np.moveaxis(variable.values, axis, 0)
         return Variable(variable.dims, values, fastpath=True)
 
+    every = [labels[0], *_counting_on(labels[0], step, count - 1)]
     return dataclasses.replace(
         survey,
-        coords=survey.coords | {"season": [labels[0], *_counting_on(labels[0], step, count - 1)]},
+        coords=survey.coords | {"season": [label[-2:] for label in every] if crosses else every},
         observed={name: spread(variable, 0) for name, variable in survey.observed.items()},
         covariates={
             name: spread(own, None if own.dtype == object else np.nan) for name, own in survey.covariates.items()

@@ -19,6 +19,7 @@ from jaxeco.data.table import Table
 from jaxeco.errors import InputError, choices, listing
 from jaxeco.families.seasons import MOST_PROJECTED, Outlook, later_seasons
 from jaxeco.families.sites import laid_out
+from jaxeco.terms.grid import match_name
 from jaxeco.terms.new_rows import Rows, evaluate, lacking, read_rows
 from jaxeco.terms.node import Arrays
 from jaxeco.terms.numerics import sigmoid
@@ -26,8 +27,38 @@ from jaxeco.terms.predictor import Predictor, parts_of
 
 Prediction = tuple[pd.DataFrame, np.ndarray]
 Offers = dict[str, Callable[[], Prediction]]
-Measure = Callable[[Outlook], Array]
-"""Gives [season, row] or [season, species, row]."""
+Measure = Callable[[Any, Outlook], Array]
+"""(study, outlook) -> [season, row] or [season, species, row]. It names a compilation, so it cannot be a lambda."""
+
+
+def presence(_: Any, outlook: Outlook) -> Array:
+    return outlook.present
+
+
+def richness(_: Any, outlook: Outlook) -> Array:
+    return outlook.present.sum(1)
+
+
+def colonisation(_: Any, outlook: Outlook) -> Array:
+    return (outlook.present[1:] - outlook.stayed) / (1 - outlook.present[:-1])
+
+
+def extinction(_: Any, outlook: Outlook) -> Array:
+    return 1 - outlook.stayed / outlook.present[:-1]
+
+
+def lacks_a_season(predictor: Predictor, new: Table) -> bool:
+    """Whether the table names a season, such as a future one, for which the formula has no value."""
+    seasons, column = predictor.design.grid.coords.get("season"), new.find("season")
+    if not (seasons and column and match_name("season", predictor.design.formula.all_columns)):
+        return False
+    if (match_labels(new.labels(column, exact=True), np.array(seasons, object)) >= 0).all():
+        return False
+    try:
+        read_rows([predictor], new)  # A trend carries on, and a factor does not.
+    except InputError:
+        return True
+    return False
 
 
 class Predictions(Mapping[str, Prediction]):
@@ -64,7 +95,8 @@ class NewSites:
 
     def by_species(self, *names: str) -> Offers:
         def has(name: str) -> bool:
-            return not any(lacking(each, self.new) for each in parts_of(self._part(name), Predictor))
+            predictors = parts_of(self._part(name), Predictor)
+            return not any(lacking(each, self.new) or lacks_a_season(each, self.new) for each in predictors)
 
         return {name: partial(self._by_species, name) for name in names if self._part(name) and has(name)}
 
@@ -179,14 +211,7 @@ class NewSites:
         if chosen is not None:
             study = study.replace(ahead=max(int(chosen.max()) + 2 - study.seasons, 0))
 
-        def at_draw(logits: tuple[Array, ...]) -> Array:
-            if is_seasonal:
-                return measure(study.outlook(*study.whole_chain(*logits)))
-            if not hasattr(study, "chain"):
-                return measure(Outlook(jnp.zeros(0), sigmoid(logits[0]), jnp.zeros(0)))
-            return measure(study.replace(ahead=0).outlook(*study.chain(logits[0], None, None)))
-
-        values = np.asarray(jax.jit(partial(jax.lax.map, at_draw))(tuple(map(self._all_logits, names))))
+        values = np.asarray(_measure_draws(study, tuple(map(self._all_logits, names)), measure))
         labels = read_rows([], self.new).places
         kept = np.ones((len(labels), 1, 1), bool)
         if values.ndim == 4 and "species" in study.axes:
@@ -213,14 +238,28 @@ class NewSites:
         wanted = pd.unique(chosen)
         study = self.study.replace(ahead=max(int(wanted.max()) + 1 - self.study.seasons, 0))
         params = {name: self.draws[name] for name in study.parameters}
-        keys = jax.random.split(jax.random.key(self.seed), len(next(iter(params.values()))))
-
-        @jax.jit
-        def occupied(study: Any, observed: Arrays, keys: Array, params: Arrays) -> Array:
-            data = study.prepare(observed)
-            return jax.lax.map(lambda one: study.latents(*one, data)["occupied"], (keys, params))
-
-        values = np.asarray(occupied(study, study.observed, keys, params))[..., wanted]
+        values = np.asarray(_draw_occupied(study, study.observed, self.seed, params))[..., wanted]
         axes = {**study.over("species").axes, "season": [seasons[at] for at in wanted]}
         labels = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
         return labels, values.reshape(len(values), -1)
+
+
+@partial(jax.jit, static_argnames="measure")
+def _measure_draws(study: Any, logits: tuple[Array, ...], measure: Measure) -> Array:
+    """`logits` holds draws of psi alone, for the first season, or of psi, gamma and epsilon."""
+
+    def outlook(psi: Array, *dynamics: Array) -> Outlook:
+        if dynamics:
+            return study.outlook(*study.whole_chain(psi, *dynamics))
+        if not hasattr(study, "chain"):
+            return Outlook(jnp.zeros(0), sigmoid(psi), jnp.zeros(0))
+        return study.replace(ahead=0).outlook(*study.chain(psi, None, None))
+
+    return jax.lax.map(lambda one: measure(study, outlook(*one)), logits)
+
+
+@jax.jit
+def _draw_occupied(study: Any, observed: Arrays, seed: Any, params: Arrays) -> Array:
+    data = study.prepare(observed)
+    keys = jax.random.split(jax.random.key(seed), len(next(iter(params.values()))))
+    return jax.lax.map(lambda one: study.latents(*one, data)["occupied"], (keys, params))
