@@ -124,8 +124,10 @@ def _whole_numbers(given: Any, name: str, layout: str) -> np.ndarray:
 
 def parameter_blocks(priors: Priors, shapes: Mapping[str, Any]) -> tuple[Parameter, ...]:
     """A block for each name with a prior, but N."""
-    first_keys = {key.partition("[")[0].strip(): key for key in reversed(priors.texts())}
-    names = [name for name in dict.fromkeys(key.partition("[")[0].strip() for key in priors.texts()) if name != "N"]
+    first_keys: dict[str, str] = {}
+    for key in priors.texts():
+        first_keys.setdefault(key.partition("[")[0].strip(), key)
+    names = [name for name in first_keys if name != "N"]
     for name in shapes.keys() - set(names):
         raise InputError(f"shapes names {name}, which has no prior. Give it one in priors. {choices(name, names)}")
     blocks = []

@@ -73,9 +73,8 @@ class LatentMultinomial(Family):
 
     def survey_to_simulate(self, given: Any = None, changes: Mapping[str, Any] | None = None) -> Survey:
         """The matrix is the whole design."""
-        for key in {**self.design, **(given if isinstance(given, Mapping) else {}), **(changes or {})}.keys() - {
-            "file"
-        }:
+        design = {**self.design, **(given if isinstance(given, Mapping) else {}), **(changes or {})}
+        for key in design.keys() - {"file"}:
             raise InputError(f"[design] has no key {key!r} in this family: the matrix is the design. Remove it.")
         records = self._declaration.records
         return counts_survey("the design", records, np.zeros(len(records), np.int64))

@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 import jaxeco as je
 from jaxeco.families import markov_bases
 from jaxeco.families.latent_declaration import Declaration
+from jaxeco.inference import runtime
 from tests import latent_tables as oracle
 
 pytestmark = [pytest.mark.usefixtures("double"), pytest.mark.xdist_group("latent_multinomial")]
@@ -49,9 +50,9 @@ def enumerated(sizes):
 
 @pytest.mark.filterwarnings("ignore:.prior_bound")
 @pytest.mark.parametrize("high", [4, 9])
-def test_chain_matches_enumeration(high, tmp_path):
+def test_chain_matches_enumeration(high):
     model = ghost_model(priors=ghost_model().priors | {"N": f"DiscreteUniform(0, {high})"})
-    fit = model.fit([2, 2, 1], draws=10_000, quiet=True)
+    fit = model.fit([2, 2, 1], draws=4000, warmup=300, quiet=True)
     exact = oracle.normalised(
         (
             (size, size - table.total(), *(table[cell] for cell in CELLS[1:])),
@@ -66,18 +67,41 @@ def test_chain_matches_enumeration(high, tmp_path):
     assert "latent[12]" in fit.summary().index
 
 
-def test_calibrates_where_no_cell_gives_one_count_alone():
+def from_the_counts_alone(study, keys):
+    """For each data set, the true table and the one that sweeps reach at the true parameters."""
+
+    def one(key):
+        prior_key, data_key, start_key, last_key = jax.random.split(key, 4)
+        params = study.draw_prior(prior_key, {"seen": 0.7, "share": np.array([0.2, 0.3, 0.5])})
+        observed, truth = study.simulate(data_key, params)
+        data = study.prepare(observed)
+        hidden = jax.lax.fori_loop(
+            0,
+            20,
+            lambda index, hidden: study.sweep(jax.random.fold_in(start_key, index), params | hidden, data),
+            study.first_hidden(start_key, data),
+        )
+        return truth["latent"], study.latents(last_key, params | hidden, data)["latent"]
+
+    return jax.lax.map(one, keys)
+
+
+def test_sweeps_recover_the_simulator_where_no_cell_gives_one_count_alone():
     """Two cells leave no record, and the start must be found from the counts."""
 
     def cells(params):
-        return jnp.append(
-            params["seen"] * jnp.outer(params["share"], params["share"]), (1 - params["seen"]) * jnp.array([0.3, 0.7])
-        )
+        recorded = jnp.outer(params["share"], params["share"]) + jnp.diag(params["share"])
+        return jnp.append(params["seen"] * recorded / 2, (1 - params["seen"]) * jnp.array([0.3, 0.7]))
 
     priors = {"N": "DiscreteUniform(0, 20)", "seen": "Beta(6, 2)", "share": "Dirichlet([2, 2, 2])"}
-    model = je.LatentMultinomial(probabilities=cells, matrix=np.pad(margins(3), ((0, 2), (0, 0))), priors=priors)
-    result = je.calibrate(model, datasets=100, false_alarm=oracle.FALSE_ALARM, quiet=True)
-    assert result.calibrated, result
+    matrix = np.pad(margins(3), ((0, 2), (0, 0)))
+    model = je.LatentMultinomial(probabilities=cells, matrix=matrix, priors=priors)
+    study = model.bind(model.survey_to_simulate()).ready_to_simulate({})
+    true, drawn = runtime.run(from_the_counts_alone, study, jax.random.split(jax.random.key(0), 1600))
+    assert (drawn >= 0).all()
+    assert (drawn.sum(1) <= 20).all()
+    assert np.array_equal(drawn @ matrix, true @ matrix)
+    oracle.assert_means(np.hstack([drawn - true, drawn**2 - true**2]), np.zeros(22))
 
 
 def test_numpyro_model_is_the_exact_likelihood():

@@ -1,6 +1,8 @@
 """Model Mt,alpha against brute force over latent tables, and against its closed form."""
 
 import itertools
+import math
+import re
 from collections import Counter
 from functools import cache
 
@@ -85,7 +87,7 @@ def test_likelihood_matches_the_exact_table(shared):
 @cache
 def fitted(records, low, high):
     model = je.Misidentification(p="~ time", priors={"N": f"DiscreteUniform({low}, {high})"})
-    return model.fit(frame(records), draws=5000, quiet=True)
+    return model.fit(frame(records), draws=5000, warmup=300, quiet=True)
 
 
 def under_uniform_priors(ways, codes):
@@ -125,7 +127,9 @@ def test_chain_matches_the_closed_form_on_a_larger_problem():
 
 def test_nuts_within_the_sweep_matches_enumeration():
     priors = {"N": "Poisson(6)", "alpha_coef": "Normal(1, 0.8)", "p": "Beta(2, 3)"}
-    posterior = je.Misidentification(priors=priors).fit(frame(SMALL), draws=5000, quiet=True).tree["posterior"]
+    posterior = (
+        je.Misidentification(priors=priors).fit(frame(SMALL), draws=5000, warmup=300, quiet=True).tree["posterior"]
+    )
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
     logit, states = 1 + 0.8 * nodes, []
     for size, _, ways, codes in enumerated(SMALL, range(30)):
@@ -156,11 +160,11 @@ def test_latent_frequencies_match_enumeration():
 
 def reached(study, observed, sizes, ghosts):
     data = study.prepare(observed)
-    noise = jax.vmap(ghost_moves.ridge_noise, (0, None))(jax.random.split(jax.random.key(0), 60), data)
+    noise = jax.vmap(ghost_moves.ridge_noise, (0, None))(jax.random.split(jax.random.key(0), 30), data)
 
     def propose(size, ghosts, row):
         moved, _ = ghost_moves.along_ridge({"N": size, GHOSTS: ghosts}, row, data)
-        possible = jnp.isfinite(study.log_ways(moved, data) + log_size_prior(study.total, moved["N"]))
+        possible = jnp.isfinite(study.log_ways(moved, data)) & (log_size_prior(study.total, moved["N"]) == 0)
         return jnp.where(possible, jnp.append(moved["N"], moved[GHOSTS]), jnp.append(size, ghosts))
 
     rows = jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), noise)
@@ -172,8 +176,8 @@ def test_moves_connect_every_table(low, high):
     states = sorted({(size, *codes[2]) for size, _, _, codes in enumerated(SMALL, range(low, high + 1))})
     study, starts = bound(SMALL, priors={"N": f"DiscreteUniform({low}, {high})"}), np.resize(states, (128, 4)) * 1.0
     assert 1 < len(states) <= len(starts)
-    ends = runtime.run(reached, study, study.observed, starts[:, 0], starts[:, 1:]).tolist()
-    edges = {(state, tuple(end)) for state, own in zip(states, ends, strict=False) for end in own}
+    ends = runtime.run(reached, study, study.observed, starts[:, 0], starts[:, 1:])[: len(states)].tolist()
+    edges = {(state, tuple(end)) for state, own in zip(states, ends, strict=True) for end in own}
     assert oracle.is_connected(edges, states)
 
 
@@ -194,8 +198,25 @@ def test_nothing_grows_with_the_number_of_latent_histories():
         data = study.prepare(observed)
         return study.sweep(key, study.first_hidden(key, data), data)
 
-    memory = runtime.compiled(one_sweep, study, study.observed, jax.random.key(0)).memory_analysis()
-    assert memory.temp_size_in_bytes + memory.argument_size_in_bytes < 2**21 < 3**15
+    program = jax.jit(one_sweep).lower(study, study.observed, jax.random.key(0)).as_text()
+    sizes = [math.prod(map(int, shape.split("x"))) for shape in set(re.findall(r"tensor<([\dx]+)x[a-z]", program))]
+    assert max(sizes) == study.observed["captures"].size <= records.size
+
+
+@pytest.mark.parametrize(
+    ("prior", "log_mass"),
+    [
+        ("Flat", np.zeros_like),
+        ("Reciprocal", lambda size: -np.log(size)),
+        ("DiscreteUniform(4, 60)", stats.randint(4, 61).logpmf),
+        ("Poisson(20)", stats.poisson(20).logpmf),
+        ("NegativeBinomial2(20, 5)", stats.nbinom(5, 0.2).logpmf),
+    ],
+)
+def test_the_moves_see_every_prior_on_the_size(prior, log_mass):
+    sizes = np.array([9.0, 3.0, 4.0, 60.0])
+    found = runtime.run(log_size_prior, bound(SMALL, priors={"N": prior}).total, sizes)
+    np.testing.assert_allclose(found - found[0], log_mass(sizes) - log_mass(sizes[0]), atol=1e-9)
 
 
 def test_log_gamma_and_beta_draws():

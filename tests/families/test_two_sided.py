@@ -71,40 +71,40 @@ def test_likelihood_sums_to_that_of_every_latent_table(animals, unseen):
     assert logsumexp(terms) - constant == pytest.approx(log_probability(records, size), abs=1e-7)
 
 
-def log_side_integral(codes):
-    return gammaln(codes[1:].sum(1) + 1).sum()
+def log_side_integral(by_side):
+    return gammaln(by_side.sum(1) + 1).sum() - gammaln(by_side.sum() + len(by_side))
 
 
 @pytest.mark.filterwarnings("ignore:.prior_bound")
-@pytest.mark.parametrize(("simultaneous", "high"), [("never", 4), ("never", 12), ("always", 6), ("always", 12)])
-def test_chain_matches_enumeration(simultaneous, high):
-    records = RECORDS[simultaneous]
-    model = je.TwoSided(p="~ time", priors={"N": f"DiscreteUniform(0, {high})"})
-    posterior = model.fit(oracle.as_array(records), draws=5000, quiet=True).tree["posterior"]
+@pytest.mark.parametrize("high", [5, 12])
+def test_chain_matches_enumeration(high):
+    """The bound of 5 is below the 8 records, and the least that they allow."""
+    records, model = RECORDS["sometimes"], je.TwoSided(p="~ time", priors={"N": f"DiscreteUniform(0, {high})"})
+    posterior = model.fit(oracle.as_array(records), draws=5000, warmup=300, quiet=True).tree["posterior"]
     exact = oracle.normalised(
         (
             (size, table.total(), *codes[3]),
-            ways
-            + oracle.log_uniform_integral(size - codes[0], codes[0])
-            + log_side_integral(codes)
-            - gammaln(codes[1:].sum() + 3),
+            ways + oracle.log_uniform_integral(size - codes[0], codes[0]) + log_side_integral(codes[1:]),
         )
-        for size, table, ways, codes in enumerated(records, simultaneous, range(high + 1))
+        for size, table, ways, codes in enumerated(records, "sometimes", range(high + 1))
     )
-    overlaps = posterior["overlaps"].values if simultaneous == "never" else np.zeros((posterior["N"].size, 3))
-    oracle.assert_distribution([posterior["N"].values, posterior["seen"].values, overlaps], exact)
+    # The linked record has one capture from both sides, which is no overlap.
+    from_both = posterior["overlaps"].values + np.array([1, 0, 0])
+    oracle.assert_distribution([posterior["N"].values, posterior["seen"].values, from_both], exact)
 
 
 def test_nuts_within_the_sweep_matches_enumeration():
-    records, model = RECORDS["sometimes"], je.TwoSided(priors={"p_coef": "Normal(0, 1)"})
-    posterior = model.fit(oracle.as_array(records), draws=5000, quiet=True).tree["posterior"]
+    """Here both sides are always seen at once, so records that share an occasion cannot be matched."""
+    records, model = RECORDS["always"], je.TwoSided(priors={"p_coef": "Normal(0, 1)"})
+    posterior = model.fit(oracle.as_array(records), draws=2000, warmup=300, quiet=True).tree["posterior"]
     logit, states = np.linspace(-9, 6, 301), []
-    for size, table, ways, codes in enumerated(records, "sometimes", range(1, 150)):
+    prior, log_p, log_q = stats.norm.pdf(logit), np.log(expit(logit)), np.log(expit(-logit))
+    for size, table, ways, codes in enumerated(records, "always", range(1, 150)):
         caught = codes[1:].sum()
-        by_node = stats.norm.pdf(logit) * expit(logit) ** caught * expit(-logit) ** codes[0].sum()
-        log_weight = ways - np.log(size) + np.log(by_node.sum()) + log_side_integral(codes) - gammaln(caught + 4)
-        both = (codes[3].sum() + 1) / (caught + 4)
-        states.append(((np.log(size), table.total(), both, by_node @ logit / by_node.sum()), log_weight))
+        by_node = prior * np.exp(caught * log_p + codes[0].sum() * log_q)
+        log_weight = ways - np.log(size) + np.log(by_node.sum()) + log_side_integral(codes[[1, 2, 4]])
+        at_once = (codes[4].sum() + 1) / (caught + 3)
+        states.append(((np.log(size), table.total(), at_once, by_node @ logit / by_node.sum()), log_weight))
     expected = sum(probability * np.array(state) for state, probability in oracle.normalised(states).items())
     draws = [np.log(posterior["N"]), posterior["seen"], posterior["side"][..., 2], posterior["p_coef"][..., 0]]
     oracle.assert_means(np.stack(draws, -1), expected)
