@@ -8,7 +8,8 @@ from tests.examples import Example
 LINES = {"units": {"distance": "m", "effort": "km", "area": "ha"}}
 POINTS = {"units": {"distance": "m", "area": "ha"}}
 SIGMA = "LogNormal(3.2, 0.3)"
-SIZES = {"size_excess": "LogNormal(0, 0.3)", "size_concentration": "LogNormal(1.5, 0.3)"}
+SIZES = {"size_excess": "LogNormal(-0.7, 0.2)", "size_concentration": "LogNormal(2, 0.3)"}
+FEW_SIZES = {"size": {"nodes": 10}}
 
 REGIONS = je.Distance(
     truncation=50,
@@ -56,11 +57,12 @@ EXAMPLES = [
             truncation=50,
             sigma="~ log(size)",
             density="~ region",
+            covariates=FEW_SIZES,
             priors=SIZES
             | {
                 "sigma_coef[Intercept]": "Normal(3.2, 0.3)",
                 "sigma_coef[log(size)]": "Normal(0.4, 0.2)",
-                "density": "Gamma(20, 4)",
+                "density": "Gamma(20, 6)",
             },
             data=POINTS,
             design={"transects": 6, "effort": 3, "area": [30, 4], "covariates": {"size": [1, 2, 3, 4]}},
@@ -89,6 +91,7 @@ EXAMPLES = [
         "uniform-groups",
         je.Distance(
             key="uniform",
+            covariates=FEW_SIZES,
             truncation=50,
             priors=SIZES | {"N": "NegativeBinomial2(80, 10)"},
             data=LINES,
