@@ -65,5 +65,5 @@ def writable(labels: Sequence[str]) -> list[str]:
 
 def with_gaps(values: np.ndarray, gaps: np.ndarray) -> Any:
     """A column of whole numbers that stay whole beside NA."""
-    whole = np.asarray(values, np.int8)
+    whole = np.asarray(values, np.int8 if np.max(values, initial=0) < 128 else np.int64)
     return pd.arrays.IntegerArray(whole, np.array(gaps)) if gaps.any() else whole

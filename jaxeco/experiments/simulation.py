@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxeco.data.simulated import marked
 from jaxeco.experiments.truth import resolve_truth
 from jaxeco.families.model_file import as_model
 from jaxeco.inference import runtime
@@ -30,7 +31,7 @@ def simulate(
         observed, values = runtime.run(simulate_dataset, ready, fixed, runtime.key_for(seed), np.int32(0))
     if not quiet:
         print_priors(study.priors)
-    table = model.table(survey, observed)
+    table = marked(model.table(survey, observed), model.data)
     table.attrs["truth"] = {
         row: float(value)
         for name, quantity in study.quantities().items()

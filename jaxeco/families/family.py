@@ -11,6 +11,7 @@ import pandas as pd
 from xarray import Variable
 
 import jaxeco
+from jaxeco.data.simulated import that_apply
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, choices
@@ -134,7 +135,8 @@ class Family:
         """The survey in `data`: a path, a DataFrame, an array or the keys of [data]. Without it, the model's own."""
         if isinstance(data, Survey):
             return data
-        settings = {**self.data, **(data if isinstance(data, Mapping) else {} if data is None else {"file": data})}
+        given = data if isinstance(data, Mapping) else {} if data is None else {"file": data}
+        settings = {**that_apply(self.data, given.get("file")), **given}
         if settings.get("file") is None:
             raise InputError("There are no data. Give a file, or name one in the model as file under [data].")
         return self.read(Source.from_settings(settings))

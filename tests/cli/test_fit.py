@@ -74,6 +74,18 @@ def test_a_simulated_file_can_be_fitted(jaxeco):
     assert jaxeco("fit", "tight.toml", "--data", "simulated.csv")[0] == 0
 
 
+def test_a_model_reads_its_own_simulation_though_its_file_has_other_names(tmp_path):
+    rows = [(plot, day, "Ann", int(plot == day)) for plot in range(1, 5) for day in range(1, 5)]
+    long = pd.DataFrame([*rows, (9, 1, "Bo", 1)], columns=["plot", "day", "who", "heard"])
+    layout = {"columns": {"site": "plot", "visit": "day", "y": "heard"}, "keep": {"who": "Ann"}, "seasons": 2}
+    model = je.DynamicOccupancy(data={"file": long} | layout)
+    table = model.simulate()
+    table.to_csv(tmp_path / "simulated.csv", index=False)
+    for data in (table, tmp_path / "simulated.csv"):
+        assert model.survey(data).coords == model.survey().coords
+    assert "simulated_by" not in je.Occupancy().simulate({"sites": 2, "visits": 2})
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [

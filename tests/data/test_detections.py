@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from xarray import Variable
 
+from jaxeco.data.companions import with_gaps
 from jaxeco.data.detections import blank_detections, detections_table, read_detections
 from jaxeco.data.output import write_csv
 from jaxeco.data.source import Source
@@ -191,3 +192,7 @@ def test_a_hundred_thousand_sites_take_little_memory(saved):
     tracemalloc.stop()
     assert survey.size("site") == 100_000
     assert peak < 100e6
+
+
+def test_a_count_is_written_whole_however_large():
+    assert list(with_gaps(np.array([135.0, 70_000.0, 0.0]), np.array([False, False, True]))[:2]) == [135, 70_000]
