@@ -9,7 +9,6 @@ from xarray import Variable
 
 from jaxeco.data import limits
 from jaxeco.data.columns import numbered
-from jaxeco.data.companions import with_gaps
 from jaxeco.data.distances import observed_objects
 from jaxeco.data.distances_strip import Strip
 from jaxeco.data.distances_transects import AREA, EFFORT, NAMES, REGION, SAMPLE
@@ -71,8 +70,8 @@ def distances_table(
     if headings := as_list(source.columns.get("counts")):
         headings = headings if len(headings) == len(cuts) - 1 else [f"{headings[0]}{n}" for n in range(1, len(cuts))]
         for at, heading in enumerate(headings):
-            outside = not strip.holds((cuts[at] + cuts[at + 1]) / 2)
-            table[heading] = with_gaps(np.bincount(on[bins == at], minlength=count), np.full(count, outside))
+            inside = cuts[at] >= strip.left and cuts[at + 1] <= strip.right
+            table[heading] = np.bincount(on[bins == at], minlength=count) if inside else np.nan
     else:
         is_exact = "distance" in source.columns or not len(cuts)
         where = {"distance": distance} if is_exact else {"distbegin": cuts[bins], "distend": cuts[bins + 1]}

@@ -1,6 +1,7 @@
 """Closed populations: every likelihood against a direct one in NumPy, and what is refused."""
 
 import math
+from functools import cache
 
 import jax
 import numpy as np
@@ -50,13 +51,18 @@ def mice(count=30):
     return table.assign(sex=np.resize(["F", "M", "M"], count), weight=generator.normal(20, 4, count))
 
 
+@cache
+def staircases(occasions):
+    y = np.vstack([np.tri(occasions), np.tri(occasions)[:, ::-1]]).astype(int)
+    return y, bound(je.Closed(p="~ behaviour", heterogeneity="logit-normal"), y)
+
+
 @given(st.floats(-4, 3), st.floats(-2, 2), st.floats(0.01, 5), st.sampled_from([6, 20]))
 def test_logit_normal_quadrature_holds_up_to_an_sd_of_five(first, change, sd, occasions):
-    y = np.vstack([np.tri(occasions), np.tri(occasions)[:, ::-1]]).astype(int)
+    y, study = staircases(occasions)
     with jax.enable_x64(True):
-        study = bound(je.Closed(p="~ behaviour", heterogeneity="logit-normal"), y)
         total, each, _ = evaluate(study, p=expit([first, first + change]), heterogeneity_sd=sd)
-    z = np.linspace(-12, 12, 3001)
+    z = np.linspace(-10, 10, 801)
     rows = np.vstack([np.zeros(occasions), y])
     logit = first + change * (np.cumsum(rows, 1) > rows) + sd * z[:, None, None]
     exact = logsumexp(log_history(rows, logit) + stats.norm.logpdf(z)[:, None], 0) + np.log(z[1] - z[0])
@@ -159,7 +165,7 @@ def test_heterogeneity_warns_of_the_prior_with_the_right_figures():
     assert code == "prior_sensitive"
     assert all(words in message for words in ("of 110 ", "about 210 ", "and 60 ", "mixing distribution"))
     assert not study.cautions({"heterogeneity_theta": theta, "N": np.full(theta.shape, 31)})
-    assert not bound(je.Closed(), mice()).cautions({"N": theta})
+    assert not bound(je.Closed(), mice()).cautions({"N": np.round(100 + 10 / theta)})
 
 
 @pytest.mark.parametrize("family", [je.Closed, je.Loglinear])

@@ -1,6 +1,7 @@
 """Log-linear models: the forms of Mt and Mb, what cannot identify N, and the average over interactions."""
 
 import itertools
+from functools import cache
 
 import jax
 import numpy as np
@@ -21,11 +22,18 @@ pytestmark = pytest.mark.usefixtures("double")
 TABLE = all_histories(3).assign(freq=[60, 50, 12, 70, 22, 30, 9])
 
 
+@cache
+def both_families():
+    return bound(je.Loglinear(cells="~ y1 + y2 + y3 + behaviour"), TABLE), bound(
+        je.Closed(p="~ 0 + time + behaviour"), TABLE
+    )
+
+
 @given(st.lists(st.floats(-5, 5), min_size=4, max_size=4))
 def test_time_and_behaviour_are_those_of_the_closed_family(coefficients):
     with jax.enable_x64(True):
-        lists = evaluate(bound(je.Loglinear(cells="~ y1 + y2 + y3 + behaviour"), TABLE), cells_coef=coefficients)
-        closed = evaluate(bound(je.Closed(p="~ 0 + time + behaviour"), TABLE), p_coef=coefficients)
+        lists = evaluate(both_families()[0], cells_coef=coefficients)
+        closed = evaluate(both_families()[1], p_coef=coefficients)
     for one, other in zip(lists, closed, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-7, atol=1e-8)
 
