@@ -98,7 +98,7 @@ def exchange(key: Array, size: Array, ghosts: Array, log_odds: Array, data: Arra
 def log_ways_by_total(size: Array, log_odds: Array, data: Arrays, lone: np.ndarray) -> Array:
     """For 0, 1, ... ghosts in all: the ways, each times the odds of its ghosts, summed by a convolution.
 
-    `lone` is that of `data`, known on the host. An impossible total gets a very low finite value, for the gradient's sake.
+    `lone` is that of `data`, known on the host. An impossible total gets a low finite value, to keep a gradient.
     """
     impossible, each, totals = -1e30, np.arange(int(lone.max()) + 1), np.arange(int(lone.sum()) + 1)
     before = totals[:, None] - each

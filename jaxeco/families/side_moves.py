@@ -115,7 +115,7 @@ def most_matches(left: np.ndarray, right: np.ndarray) -> int:
 def log_matchings_by_size(log_weights: Array, noise: Array) -> Array:
     """For 0, 1, ... pairs, the log of an unbiased and smooth estimate of the total weight of the matchings.
 
-    With standard normal `noise`, the squared minors of noise * sqrt(weights) have the permanents of the weights as their
+    With standard normal `noise`, the squared minors of noise * sqrt(weights) have the weights' permanents as their
     means (Godsil and Gutman 1981). Their sums by size are the symmetric polynomials of the squared singular values.
     """
     if not log_weights.size:

@@ -112,7 +112,7 @@ class TwoSidedStudy(LatentCountsStudy):
         return (*super().gibbs_blocks, "side")
 
     def reduce(self, observed: Arrays) -> Arrays:
-        """Each row is one record or, where `freq` is 0, none. `left` and `right` have theirs first, and end in a blank."""
+        """A row is one record, or none where `freq` is 0. `left` and `right` have theirs first, and end in a blank."""
         captures = observed["captures"] * (observed["freq"] > 0)[:, None]
         is_left, is_right, is_linked = _kinds(captures)
 

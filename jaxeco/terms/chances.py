@@ -82,7 +82,7 @@ class Chance(Node):
 
 
 def log_gamma(x: Array) -> Array:
-    """For x > 0, by Stirling's series, to 1e-10. XLA's also serves negative x, and costs a sampler several times more."""
+    """For x > 0, by Stirling's series, to 1e-10. XLA's also serves negative x, and costs several times more."""
     small = jnp.minimum(x, 6)
     rising = jnp.where(x < 6, small * (small + 1) * (small + 2) * (small + 3) * (small + 4) * (small + 5), 1)
     z = jnp.where(x < 6, x + 6, x)
@@ -104,7 +104,7 @@ def draw_shares(key: Array | None, concentration: Array) -> Array:
 
 
 def _draw_log_of_gamma(key: Array, shape: Array) -> Array:
-    """Marsaglia and Tsang (2000), on all elements at once. JAX's own takes three times as long to compile and to run."""
+    """Marsaglia and Tsang (2000), on all elements at once. JAX's own takes three times as long to compile and run."""
     centre = shape + 2 / 3
 
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
