@@ -18,7 +18,7 @@ from scipy.special import betaln, gammaln
 
 from jaxeco.families.jolly_seber_growth import Growth
 from jaxeco.terms import survival
-from jaxeco.terms.blocks import Parameter, _stretched, beta_shapes
+from jaxeco.terms.blocks import Parameter, stretched, beta_shapes
 from jaxeco.terms.node import Arrays, Node, static
 from jaxeco.terms.predictor import Lookup, Predictor
 from jaxeco.terms.survival import Chance
@@ -84,7 +84,7 @@ class Seniority(Node):
         """Rows of the position: phi but for the last, the product, its split, g, and log(Q / Q[1])."""
         occasions, groups = self.concentration.shape
         rows, last = position.reshape(-1, groups), occasions - 2
-        logit, log_slope = _stretched(rows[: 2 * occasions - 1])
+        logit, log_slope = stretched(rows[: 2 * occasions - 1])
         unit = survival.chance(logit)
         senior = Chance(*(part[occasions:] for part in unit))
         log_first = jnp.pad(rows[2 * occasions - 1 :], ((1, 0), (0, 0)))

@@ -38,6 +38,11 @@ class JollySeberStudy(Study):
         raise NotImplementedError
 
     @property
+    def target_accept(self) -> float:  # type: ignore[override]
+        """Where a slope on abundance turns positive, growth feeds on itself and the likelihood falls off a cliff."""
+        return 0.96 if self.growth.density else Study.target_accept
+
+    @property
     def _shape(self) -> tuple[int, int]:
         return self.growth.shape[0] + 1, self.growth.shape[1]
 
