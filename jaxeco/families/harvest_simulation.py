@@ -24,17 +24,18 @@ MOST_TRIES = 100_000
 def _history(study: "HarvestStudy", key: Array, params: Arrays) -> tuple[Arrays, Array]:
     """The story of each site [year, site], and whether it kept to the constraints."""
 
-    def year(left: Array, inputs: tuple[Array, ...]) -> tuple[Array, Arrays]:
-        key, growth, share_caught, quota = inputs
-        growth_key, catch_key = jax.random.split(key)
-        abundance = draw_poisson(growth_key, growth * left)
-        catch = draw_poisson(catch_key, share_caught * abundance)
-        removed = quota + jnp.round(study.removed_per_catch * catch)
-        return jnp.maximum(abundance - removed, 0), {"N": abundance, "catch": catch, "removed": removed}
+    # Growing and catching take turns in one loop, since each Poisson sampler in a program takes seconds to compile.
+    def grow_or_catch(animals: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        key, is_catch, per_animal, quota = inputs
+        count = draw_poisson(key, per_animal * animals)
+        removed = quota + jnp.round(study.removed_per_catch * count)
+        return jnp.where(is_catch, jnp.maximum(animals - removed, 0), count), (count, removed)
 
-    growth = jnp.broadcast_to(study.growth(params), study.quota.shape)
-    inputs = jax.random.split(key, len(growth)), growth, study.share_caught(params), study.quota
-    history = jax.lax.scan(year, jnp.asarray(params["N_initial"], float), inputs)[1]
+    growth, steps = jnp.broadcast_to(study.growth(params), study.quota.shape), 2 * len(study.quota)
+    per_animal = jnp.stack([growth, study.share_caught(params)], 1).reshape(steps, -1)
+    inputs = jax.random.split(key, steps), jnp.arange(steps) % 2 == 1, per_animal, jnp.repeat(study.quota, 2, 0)
+    counts, removed = jax.lax.scan(grow_or_catch, jnp.asarray(params["N_initial"], float), inputs)[1]
+    history = {"N": counts[::2], "catch": counts[1::2], "removed": removed[1::2]}
     return history, ((history["N"] >= history["removed"]) & (growth > 0) & (growth < study.max_growth)).all(0)
 
 

@@ -4,7 +4,7 @@ import jaxeco as je
 from tests.examples import Example
 
 PRIORS = {"N_initial": "LogNormal(6, 0.4)", "catch_rate": "LogNormal(-5, 0.3)"}
-GROWTH = {"growth": "LogNormal(0.3, 0.1)"}
+GROWTH = {"growth": "Uniform(1.1, 1.6)"}
 PULSED = {"sites": 2, "years": 4, "effort": [15, 60, 10, 40]}
 BORDERS = pd.DataFrame({"site": [1, 2], "neighbour": [2, 3], "border": [1.0, 3.0]})
 PLAN = pd.DataFrame({"site": [1, 2, 1, 2], "time": [5, 5, 6, 6], "removed": [100, 0, 150, 300]})
