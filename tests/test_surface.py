@@ -1,0 +1,72 @@
+"""The public surface only grows. tests/surface.txt lists it; `python -m tests.test_surface` adds what is new."""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import typer
+
+import jaxeco as je
+from jaxeco.cli.commands import app
+from jaxeco.data.source import Source
+from jaxeco.experiments.engine import Options
+from jaxeco.families.family import Family
+
+PINNED = Path(__file__).with_name("surface.txt")
+MEMBERS = {
+    je.Fit: "model warnings summary states state_draws pointwise predict check tables save",
+    je.Calibration: "warnings calibrated ranks band",
+    je.Coverage: "warnings",
+    Family: "fit simulate replace numpyro_model read plan study table check",
+    je.toolkit.Study: "log_likelihood simulate reduce latents derived pointwise tallies estimates gibbs_blocks "
+    "first_hidden sweep",
+    je.toolkit.Parameter: "of shares",
+    je.toolkit.PopulationSize: "of log_marginal draw_given refuse_impossible",
+    je.toolkit.Grid: "over with_axis",
+    je.toolkit.Survey: "size arrays",
+    je.toolkit.Predictor: "of linear",
+}
+
+
+def arguments(owner, function):
+    """A line for each argument, with its place if it can be given by place, and its default."""
+    yield owner
+    for place, one in enumerate(inspect.signature(function).parameters.values()):
+        if one.name != "self":
+            default = f" = {one.default!r}" if isinstance(one.default, str | int | float | None) else ""
+            yield f"{owner}: {'' if one.kind == one.KEYWORD_ONLY else f'{place} '}{one.name}{default}"
+
+
+def surface():
+    for module in (je, je.plots, je.toolkit):
+        for name in module.__all__:
+            value, title = getattr(module, name), f"{module.__name__}.{name}"
+            if inspect.isfunction(value):
+                yield from arguments(title, value)
+            elif inspect.isclass(value) and issubclass(value, Family):
+                yield from arguments(title, value.__init__)
+                yield from (f"{title}: design {key}" for key in (*value.design_axes, *value.design_keys))
+                for field in dataclasses.fields(value):
+                    yield from (f"{title}: {field.name} may be {word}" for word in field.metadata.get("allowed", ()))
+            else:
+                yield title
+    for kind, names in MEMBERS.items():
+        for name in names.split():
+            member, title = getattr(kind, name), f"{kind.__name__}.{name}"
+            yield from arguments(title, member) if callable(member) else [title]
+    yield from arguments("experiment options", Options)
+    yield from (f"[data] {field.name}" for field in dataclasses.fields(Source))
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"jaxeco {name} {flag}" for one in command.params for flag in (*one.opts, *one.secondary_opts))
+
+
+def test_nothing_that_was_released_is_gone():
+    assert set(PINNED.read_text().splitlines()) - set(surface()) == set()
+
+
+def test_what_is_new_is_pinned():
+    assert set(surface()) - set(PINNED.read_text().splitlines()) == set()
+
+
+if __name__ == "__main__":
+    PINNED.write_text("".join(f"{line}\n" for line in sorted({*PINNED.read_text().splitlines(), *surface()})))
