@@ -12,8 +12,8 @@ SMALL = {"sites": 20, "species": 4, "visits": 3}
 GAPPY = {"file": gappy_seasons(12, 3, 2, SPECIES, skipped=3), "species": SPECIES}
 EXAMPLES = [
     Example("plain", je.Community(design=SMALL)),
-    Example("covariates", je.Community(psi="~ elev", p="~ wind + (1 | route)", data=GAPPY | {"seasons": "2001"})),
-    Example("seasons-projected", je.Community(gamma="~ cover", project=1, data=GAPPY)),
+    Example("covariates", je.Community(psi="~ elev", p="~ wind", data=GAPPY | {"seasons": "2001"})),
+    Example("seasons-projected", je.Community(gamma="~ cover", p="~ (1 | route)", project=1, data=GAPPY)),
 ]
 PLANTED = (je.Community(design=SMALL), je.Community(priors={"p_coef_sd": "HalfNormal(0.02)"}))
 
