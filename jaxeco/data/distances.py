@@ -5,7 +5,7 @@ stands at the middle of its bin, and a table of counts gives one for each cell.
 """
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -253,7 +253,7 @@ def _measure(transects: Transects, own: dict[str, np.ndarray], labels: np.ndarra
     return surveyed
 
 
-def _object_columns(table: Table, of_objects: Collection[str], bins: list[str], rows: np.ndarray) -> Mapping[str, str]:
+def _object_columns(table: Table, of_objects: Collection[str], bins: list[str], rows: np.ndarray) -> dict[str, str]:
     """The columns that have a model, by their names in the survey. Sizes that are all 1 need none."""
     if bins:
         for name in of_objects:

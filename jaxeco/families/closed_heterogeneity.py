@@ -112,9 +112,8 @@ class Mixture(OnTheLogit):
 
     def effects(self, params: Arrays) -> tuple[Array, Array]:
         (classes,) = self.share.shape
-        return np.tri(classes, classes - 1, -1) @ jnp.asarray(params[self.spread.name]), jnp.log(
-            params[self.share.name]
-        )
+        above_first = jnp.dot(np.tri(classes, classes - 1, -1), params[self.spread.name])
+        return above_first, jnp.log(params[self.share.name])
 
     def draw(self, key: Array, params: Arrays, logit: Array, animals: int) -> Array:
         effect, log_share = self.effects(params)

@@ -69,7 +69,7 @@ def history_tallies(data: Arrays) -> Arrays:
 
 def written_out(survey: Survey, simulated: Arrays, covariates: Mapping[str, Variable]) -> pd.DataFrame:
     axes = ("animal", "occasion")
-    names = [name for name in ("captures", "freq", "lost", "watched") if name in simulated]
+    names: list[str] = [name for name in ("captures", "freq", "lost", "watched") if name in simulated]
     observed = {name: Variable(axes[: np.ndim(simulated[name])], np.asarray(simulated[name])) for name in names}
     coords = {"animal": numbered(1, len(simulated["freq"])), "occasion": survey.coords["occasion"]}
     return histories_table(Survey(survey.layout, survey.name, coords, observed, dict(covariates)))

@@ -43,4 +43,4 @@ def _dispersion(counts: np.ndarray, rates: np.ndarray, group: np.ndarray) -> tup
     used = (np.bincount(group, counts)[group] > 0) & (rates > 0)
     counts, rates, group = counts[used], rates[used], np.unique(group[used], return_inverse=True)[1]
     expected = np.bincount(group, counts)[group] * rates / np.bincount(group, rates)[group]
-    return np.sum(((counts - expected) ** 2 - counts) / expected + 1), np.sum(np.bincount(group) - 1)
+    return np.sum(((counts - expected) ** 2 - counts) / expected + 1), float(np.sum(np.bincount(group) - 1))

@@ -86,6 +86,11 @@ class Regions(Node):
         return MEASURES[: len(self.sizes)]
 
     @property
+    def whole_area(self) -> Array:
+        assert self.area is not None
+        return jnp.sum(self.area)
+
+    @property
     def uncovered(self) -> Array:
         assert self.area is not None
         return jnp.maximum(self.area - self.covered, 0)

@@ -62,7 +62,7 @@ class DistanceStudy(Study):
         if self.total is None:
             assert self.density is not None
             return self.density(params) * self.strips
-        return jnp.asarray(self.strips) / jnp.sum(self.regions.area if self.total.name == "N" else self.strips)
+        return jnp.asarray(self.strips) / (self.regions.whole_area if self.total.name == "N" else self.strips.sum())
 
     def _log_seen(self, params: Arrays, log_bins: Array) -> Array:
         """The objects expected to be seen or, with a total, the chance that one is."""
@@ -179,7 +179,7 @@ class DistanceStudy(Study):
             log_seen = self._log_seen(params, self.detection.log_bins(params))
             unseen = self.total.draw_given(total_key, data["seen"], log_seen) - data["seen"]
             if self.total.name == "N":
-                sides = jnp.stack([rates.sum(), self.regions.uncovered.sum() / jnp.sum(self.regions.area)])
+                sides = jnp.stack([rates.sum(), self.regions.uncovered.sum() / self.regions.whole_area])
                 unseen, outside = share_out(side_key, unseen, sides)
             missed = share_out(missed_key, unseen, rates)
         return self._abundance(region_key, params, data["by_region"] + self.regions.counted(missed), outside)
@@ -212,6 +212,7 @@ class DistanceStudy(Study):
 
     def first_position(self, key: Array, data: Arrays) -> Array:
         """Near half the truncation distance and twice the density seen, whatever their units."""
+        assert self.starts is not None
         guesses = jnp.stack([self.detection.edges[-1] / 2, 2 * (data["seen"] + 1) / self.strips.sum()])
         return super().first_position(key, data) / 2 + jnp.log(guesses) @ self.starts
 

@@ -88,7 +88,7 @@ class Cells(Node):
     def eta(self, coefficients: Array) -> Array:
         """The log odds of each cell that can be seen against the one that cannot."""
         eta = coefficients @ self.matrix
-        if self.behaviour is not None:
+        if self.behaviour is not None and self.marked is not None:
             alone = coefficients @ self.matrix[:, 2 ** np.arange(self.lists) - 1]
             eta = eta - (softplus(alone + coefficients[self.behaviour]) - softplus(alone)) @ self.marked
         return eta if self.offset is None else eta + self.offset

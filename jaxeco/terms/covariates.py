@@ -174,7 +174,7 @@ class CovariateModel(Node):
                 f"The model that is fitted needs {part.name}, and the one that simulates does not draw it in that "
                 f"form. Give {part.name} the same entry under [covariates], or the same groups, in both."
             )
-        data = {part.key: jnp.where(weight > 0, observed[part.key], part.points[0]) for part in self.parts}
+        data: Arrays = {part.key: jnp.where(weight > 0, observed[part.key], part.points[0]) for part in self.parts}
         animals = observed | data
         data["weight"] = weight
         if self.is_discrete and self.size <= len(weight):
