@@ -18,7 +18,7 @@ from scipy.special import betaln, gammaln
 
 from jaxeco.families.jolly_seber_growth import Growth
 from jaxeco.terms import survival
-from jaxeco.terms.blocks import Parameter, stretched, beta_shapes
+from jaxeco.terms.blocks import Parameter, beta_shapes, stretched
 from jaxeco.terms.node import Arrays, Node, static
 from jaxeco.terms.predictor import Lookup, Predictor
 from jaxeco.terms.survival import Chance

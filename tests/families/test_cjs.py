@@ -135,7 +135,11 @@ def test_a_covariate_counts_only_while_the_animal_is_followed():
 @pytest.mark.parametrize(
     ("table", "settings", "message"),
     [
-        ({"animal": ["a", "a", "b"], "occasion": [1, 2, 2], "lost": [1, 0, 0]}, {}, "not released, yet is caught later"),
+        (
+            {"animal": ["a", "a", "b"], "occasion": [1, 2, 2], "lost": [1, 0, 0]},
+            {},
+            "not released, yet is caught later",
+        ),
         ({"ch": ["110", "000"]}, {}, "no capture|never"),
         ({"ch": ["001", "001"]}, {}, "nothing tells of survival"),
         ({"ch": ["110", "011"]}, {"intervals": [1, 2, 1]}, "intervals"),
