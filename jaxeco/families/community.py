@@ -32,6 +32,7 @@ from jaxeco.families.study import Study
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, static
 from jaxeco.terms.pooled import Pooled, SpeciesCoefficients
+from jaxeco.terms.predictor import parts_of
 from jaxeco.terms.priors import Priors
 
 MOST_RICHNESS_ROWS = 2000
@@ -148,7 +149,7 @@ class CommunityStudy(Pooling, OccupancyStudy):
             return super().log_likelihood(params, data)
         psi_terms, p_terms = (
             jnp.broadcast_to(each.matrix[..., 0, 0, :], (*each.matrix.shape[:-3], self.kinds))
-            for each in (self.psi, self.detection.p)
+            for each in parts_of((self.psi, self.detection.p), Pooled)
         )
         records = community_fast.Records(
             psi_terms, p_terms, self.detection.tried[:, 0], data["hits"][:, 0], data["found"][0]

@@ -35,7 +35,7 @@ from jaxeco.families.study import Study
 from jaxeco.terms.blocks import Block
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, static
-from jaxeco.terms.predictor import Predictor
+from jaxeco.terms.predictor import Predictor, parts_of
 from jaxeco.terms.priors import Priors
 from jaxeco.terms.stacked import Stacked
 
@@ -193,7 +193,7 @@ class CooccurrenceStudy(SeasonalStudy):
 
     @property
     def _stacks(self) -> list[Stacked]:
-        return [stack for stack in (self.psi, self.gamma, self.epsilon, self.detection.p) if stack is not None]
+        return parts_of((self.psi, self.gamma, self.epsilon, self.detection.p), Stacked)
 
     @property
     def blocks(self) -> list[Block]:

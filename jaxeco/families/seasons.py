@@ -261,7 +261,7 @@ class SeasonalStudy(SiteStudy):
         states, stayed = first[None], jnp.zeros(0)
         if len(transitions):
             intervals = np.minimum(np.arange(self.seasons + self.ahead - 1), len(transitions) - 1)
-            later, stayed = jax.lax.scan(step, first, intervals)[1]
+            later, stayed = jax.lax.scan(step, first, jnp.asarray(intervals))[1]
             states = jnp.concatenate([states, later])
         by_species = jnp.einsum("sk,tsun->tkun", present, states).reshape(len(states), -1, states.shape[-1])
         return Outlook(states, by_species, stayed)

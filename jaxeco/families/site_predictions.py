@@ -125,7 +125,7 @@ class NewSites:
         part = self._part(name)
         members = part.members(self.draws) if "species" in self.study.axes else [(None, part, self.draws)]
         for index, (label, predictor, draws) in enumerate(members):
-            yield label, predictor, draws, self.seed + (0 if predictor is part else index)
+            yield label, predictor, dict(draws), self.seed + (0 if predictor is part else index)
 
     def _chosen(self, axis: str, labels: list[str], mend: str = "") -> np.ndarray | None:
         """Each row's position among `labels`, if the table has a column for the axis."""
@@ -182,9 +182,9 @@ class NewSites:
         ]
         known = [values for values in each if values is not None]
         rank = 1 + len(parts_of(self._part(name), Predictor)[0].shape)
-        each = [np.zeros_like(known[0]) if values is None else values for values in each]
-        each = [values.reshape(len(values), *(1,) * (rank - values.ndim), *values.shape[1:]) for values in each]
-        return np.concatenate(np.broadcast_arrays(*each), -2)
+        full = [np.zeros_like(known[0]) if values is None else values for values in each]
+        full = [values.reshape(len(values), *(1,) * (rank - values.ndim), *values.shape[1:]) for values in full]
+        return np.concatenate(np.broadcast_arrays(*full), -2)
 
     # The quantities
 

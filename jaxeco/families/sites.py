@@ -61,7 +61,7 @@ def grid_of(parameter: str, survey: Survey) -> Grid:
         grid = grid.with_axis("season", "season")
     if parameter == "p":
         return grid.with_axis("time", "visit").where(surveyed)
-    needed = surveyed.any(-1)
+    needed = np.asarray(surveyed.any(-1))
     if "season" in survey.coords:
         # A state matters to the likelihood if the site is surveyed then or later.
         needed = np.logical_or.accumulate(needed[..., ::-1], -1)[..., ::-1]

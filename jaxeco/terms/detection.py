@@ -63,14 +63,14 @@ class Runs(Node):
 
     @classmethod
     def of(cls, made: np.ndarray) -> Self:
-        made = made.any(-2, keepdims=True)
+        made = np.asarray(made.any(-2, keepdims=True))
         counts = -(-made.sum(0).max((0, 1)) // RUN_LENGTH)
         owner = np.repeat(np.arange(len(counts)), counts)
         rank = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
         position = (rank * RUN_LENGTH + np.arange(RUN_LENGTH)[:, None])[:, None, None]
         seasons = np.arange(made.shape[1])[:, None, None]
         visit = np.argsort(~made, 0, kind="stable")[np.minimum(position, len(made) - 1), seasons, 0, owner]
-        return cls(visit=visit, owner=owner, filled=position < len(made), shape=(*made.shape[:2], len(counts)))
+        return cls(visit=visit, owner=owner, filled=position < len(made), shape=(len(made), len(seasons), len(counts)))
 
     def pack(self, array: Any) -> Any:
         """From [..., visit, season, species, unit] to [..., place in the run, season, species, run]."""

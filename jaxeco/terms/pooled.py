@@ -125,8 +125,9 @@ class Pooled(Predictor):
             spread=np.tile(spread, (len(labels), 1)),
         )
         fields: dict[str, Any] = {field.name: getattr(single, field.name) for field in dataclasses.fields(single)}  # type: ignore[arg-type]
+        fields["blocks"] = (mean, *single.blocks[1:])
         return cls(
-            **fields | {"blocks": (mean, *single.blocks[1:])},
+            **fields,
             sd=Hyperparameters.deviations(f"{coefficients}_sd", quantity, spread, (columns == 1).all(0), priors),
             species=species,
             is_redundant=np.linalg.matrix_rank(columns / spread) < len(terms),
