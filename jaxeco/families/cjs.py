@@ -138,7 +138,7 @@ class CJSStudy(Study):
 
     def pointwise(self, params: Arrays, data: Arrays) -> tuple[Array, Array]:
         is_followed = self.first < jnp.where(data["lost"], data["last"], self.end)
-        return survival.filter_histories(*self._chances(params, self.kind), data)[0], is_followed.astype(float)
+        return survival.filter_histories(*self._chances(params, self.kind), data)[0], jnp.where(is_followed, 1.0, 0)
 
     def _lives(self, last_alive: Array) -> Arrays:
         last_alive = jnp.minimum(last_alive, self.end)

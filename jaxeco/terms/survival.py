@@ -81,7 +81,7 @@ def survival_if_unseen(phi: Chance, p: Chance) -> Array:
     return hidden / jnp.where(chi > 0, chi, 1)
 
 
-def margins(captures: Array, lost: Array, weight: Array, kind: Array, kinds: int) -> Arrays:
+def margins(captures: Array, lost: Array, weight: Array, kind: Array | np.ndarray, kinds: int) -> Arrays:
     """The margins of each kind's m-array [interval, kind], and each animal's `first` and `last` capture.
 
     caught, missed  Marked animals known to be alive at the interval's end: m and z in Jolly's notation.
