@@ -30,7 +30,6 @@ def row(name: str, result: je.Calibration) -> dict[str, object]:
         "Verdict": "calibrated" if result.calibrated else f"fails: {worst['name']} {worst['diagnosis']}",
         "Rerun": run["rerun"],
         "Still poor": run["failed"],
-        "Data sets a CPU second": run["datasets"] / run["cpu_seconds"]["sample"],
     }
 
 

@@ -25,8 +25,12 @@ Result = TypeVar("Result")
 PROGRAMS_IN_MEMORY = 48
 DISK_CACHE_BYTES = 2**30
 PRECISIONS = ("double", "single")
-NO_LIBRARY_KERNELS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-"""XLA would hand any sum of 4,096 cells or more to a library, and then could not fuse the loop around it."""
+CPU_OPTIONS: dict[str, Any] = {
+    # XLA would hand any sum of 4,096 cells or more to a library, and then could not fuse the loop around it.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # The samplers run as fast at this level, and compile in three quarters of the time.
+    "xla_backend_optimization_level": 1,
+}
 
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
@@ -151,8 +155,9 @@ def compiled(function: Callable[..., Any], *arguments: Any, **static: Hashable) 
 
 
 def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    device = jax.default_device.value or jax.local_devices()[0]
     try:
-        return lowered.compile(dict(NO_LIBRARY_KERNELS))
+        return lowered.compile(dict(CPU_OPTIONS) if getattr(device, "platform", device) == "cpu" else None)
     except jax.errors.JaxRuntimeError as error:
         if "No such compile option" not in str(error):
             raise
