@@ -142,7 +142,9 @@ def _moved_end(fit: _Fit, end: Array) -> Array:
     return end + _damped(fit.end_slope / fit.end_curve)
 
 
-def _place_effect(evidence: Evidence, bounds: Bounds, free: Array, sd: Array, ceiling: Array) -> tuple[Array, Array, Array]:
+def _place_effect(
+    evidence: Evidence, bounds: Bounds, free: Array, sd: Array, ceiling: Array
+) -> tuple[Array, Array, Array]:
     """The likeliest end given the effect, the effect, and its log density with the Jacobian."""
 
     def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:

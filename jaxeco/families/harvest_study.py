@@ -192,7 +192,9 @@ class HarvestStudy(Study):
         first, last = harvest_paths.guesses(log_index, data["guess_weights"], jnp.log(self.area))
         log_index = jnp.concatenate([(first - log_growth[0])[None], log_index])
         weight = jnp.pad(data["weight"], ((1, 0), (0, 0)), constant_values=harvest_paths.START_WEIGHT)
-        evidence = harvest_paths.Evidence(data["removed"].T, log_growth, log_index, weight, last, data["catches_so_far"])
+        evidence = harvest_paths.Evidence(
+            data["removed"].T, log_growth, log_index, weight, last, data["catches_so_far"]
+        )
         effect = None if site_free is None else (site_free, params["growth_sd"][self.site_group], room)
         bounds = self.populations.bounds
         path = harvest_paths.trace_path(evidence, position[start:].reshape(-1, len(self.area)), bounds, effect)
