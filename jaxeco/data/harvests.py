@@ -32,7 +32,7 @@ def read_harvests(source: Source) -> Survey:
     for key in ("intervals", "seasons", "species", "format"):
         if getattr(source, key) is not None:
             raise InputError(f"[data] {key} has no meaning in a harvest model. Remove it; `keep` chooses rows.")
-    site_column, time_column = table.find(*SITE_NAMES), table.column(*TIME_NAMES)
+    site_column = table.find(*SITE_NAMES)
     names = table.labels(site_column) if site_column else np.full(len(table), "1", object)
     sites = sorted(set(names), key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(30), name.casefold()))
     years, times, rows = _locate(table, pd.Index(sites).get_indexer(names), sites)

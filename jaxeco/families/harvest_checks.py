@@ -31,7 +31,7 @@ def refuse_low_bounds(study: "HarvestStudy", source: str) -> None:
         needed = (needed + removed) / fastest
     for site in np.flatnonzero(needed > study.populations.high)[:1]:
         raise InputError(
-            f"{source}, site {_sites(study)[site]}: the removals need {np.ceil(needed[site]):,.0f} animals at the start "
+            f"{source}, site {_sites(study)[site]}: the removals need {np.ceil(needed[site]):,.0f} animals at first "
             f"even at the fastest growth allowed, {fastest:g} a year, but the prior on N_initial ends at "
             f"{study.populations.high[site]:,.10g}. Raise that bound, well above the number needed."
         )

@@ -106,7 +106,7 @@ class _Fit(NamedTuple):
 
 
 def _fit(evidence: Evidence, end: Array, shift: Array) -> _Fit:
-    """Without noise, a year's abundance is the sum of all that is taken or left later, each discounted by its growth."""
+    """Without noise, a year's abundance sums all that is taken or left later, each discounted by its growth."""
     years = np.arange(len(evidence.removed) + 1)
     ahead = years[1:] - years[:, None]
     log_gain = _over_years(ahead <= 0, evidence.log_growth) + years[:, None] * shift

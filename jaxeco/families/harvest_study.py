@@ -49,7 +49,7 @@ class HarvestStudy(Study):
         return self.catch_rate(params) * self.exposure
 
     def reduce(self, observed: Arrays) -> Arrays:
-        # Half an animal more gives an empty catch a logarithm. It shapes the coordinates, and cancels in the likelihood.
+        # Half an animal more gives an empty catch a logarithm. It shapes the coordinates, but not the likelihood.
         counted, padded = self.exposure > 0, observed["catch"].T + 0.5
         weight = counted * padded
         reduced = {
