@@ -139,7 +139,7 @@ def read_plan(table: Table, source: Source, survey: Survey) -> dict[str, Any]:
         if "time" in variable.dims and (found := table.find(name)):
             is_number = variable.dtype != object and name not in survey.facts.get("dates", [])
             values = table.numbers(found, missing=True) if is_number else table.covariate(found)
-            covariates[name] = np.where(pd.isna(values), None, values)[rows].tolist()
+            covariates[name] = np.where(pd.isna(values), np.array(None), values)[rows].tolist()
     return {"name": table.name, "times": times, "removed": _removals(table)[rows].tolist(), "covariates": covariates}
 
 

@@ -67,7 +67,7 @@ class Forecast(Node):
             left = jnp.maximum(abundance - inputs[2], 0)
             return left, (abundance, left)
 
-        inputs = jax.random.split(years_key, len(growth)), growth, self.planned
+        inputs = jax.random.split(years_key, len(growth)), growth, jnp.asarray(self.planned)
         abundance, later = jax.lax.scan(year, left, inputs)[1]
         return {
             "N_forecast": abundance.T,

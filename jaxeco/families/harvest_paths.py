@@ -72,7 +72,7 @@ def _walk_back(
 ) -> tuple[Array, Array, Array]:
     """Given N, the Poisson mean that led to it is Gamma(N + 1), whose log has an sd of about (N + 1)^(-1/2)."""
 
-    def year_before(abundance: Array, year: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def year_before(abundance: Array, year: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         removed_before, log_rate, deviate = year
         departure = deviate * jax.lax.rsqrt(abundance + 1)
         return removed_before + (abundance + 1) * jnp.exp(departure - log_rate), (abundance, departure)

@@ -79,7 +79,7 @@ class HarvestStudy(Study):
     def pointwise(self, params: Arrays, data: Arrays) -> tuple[Array, Array]:
         expected = (self.share_caught(params) * self._abundance(params, data)).T
         log_probability = xlogy(data["catch"], expected) - expected - gammaln(data["catch"] + 1)
-        return log_probability.ravel(), (self.exposure.T > 0).astype(float).ravel()
+        return log_probability.ravel(), jnp.asarray(self.exposure.T > 0, float).ravel()
 
     def derived(self, params: Arrays) -> Arrays:
         if self.growth.cells is not None:
