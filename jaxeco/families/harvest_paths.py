@@ -77,9 +77,8 @@ def _walk_back(
         departure = deviate * jax.lax.rsqrt(abundance + 1)
         return removed_before + (abundance + 1) * jnp.exp(departure - log_rate), (abundance, departure)
 
-    first, (later, departures) = jax.lax.scan(
-        year_before, last, (removed[:-1], log_growth[1:], noise[1:]), reverse=True
-    )
+    first, walked = jax.lax.scan(year_before, last, (removed[:-1], log_growth[1:], noise[1:]), reverse=True)
+    later, departures = walked
     width, level = jax.lax.rsqrt(first + 1), jnp.log(first + 1) - log_growth[0]
     log_initial, log_slope = level + width * noise[0], jnp.zeros(())
     if bounds is not None:
