@@ -40,7 +40,7 @@ def read_sided(source: Source) -> Survey:
         survey,
         layout=LAYOUT,
         observed=survey.observed | {"captures": Variable(dims, captures)},
-        facts=survey.facts | {"simultaneous": simultaneous},
+        facts=survey.facts | {"simultaneous": simultaneous, "unit": "record"},
     )
 
 

@@ -10,6 +10,7 @@ An animal's 1s make its record. Each 2 makes a ghost: a record of its own, with 
 3^T cells, but the likelihood needs only N and the ghosts on each occasion, which a Gibbs sampler draws.
 """
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar
@@ -51,7 +52,8 @@ class Misidentification(Family):
     alpha: str = formula()
 
     def read(self, source: Source) -> Survey:
-        return read_histories(source)
+        survey = read_histories(source)
+        return dataclasses.replace(survey, facts=survey.facts | {"unit": "record"})
 
     def plan(self, design: Mapping[str, Any]) -> Survey:
         return blank_histories(design["occasions"])

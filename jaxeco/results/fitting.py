@@ -161,6 +161,7 @@ def describe(survey: Survey) -> str:
     sizes = {axis: len(labels) for axis, labels in survey.coords.items()}
     if "freq" in survey.observed and survey.observed["freq"].ndim == 1:
         sizes[str(survey.observed["freq"].dims[0])] = int(survey.observed["freq"].values.sum())
+    sizes = {survey.facts.get("unit", axis) if axis == "animal" else axis: size for axis, size in sizes.items()}
     counts = (
         f"{size:,} {axis}{'' if size == 1 or axis.endswith('s') else 's'}" for axis, size in sizes.items() if size
     )
