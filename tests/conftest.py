@@ -1,15 +1,26 @@
+import os
+from importlib.metadata import version
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import settings
 
-from jaxeco.xla_flags import request_fused_loops
+from jaxeco.inference import posterior, runtime, trial
 
-request_fused_loops()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def pytest_configure():
+    """Most of the suite's time is compilation, so all but the samplers are compiled without optimisation."""
+    flags = ["--xla_backend_optimization_level=0"]
+    flags += ["--xla_cpu_use_fusion_emitters=false"] * version("jax").startswith("0.10.")
+    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
+    as_shipped, samplers = runtime._options_for, (posterior._one_chain, trial.one_by_one, trial.in_lanes)
+    runtime._options_for = lambda function: as_shipped(function) if function in samplers else {}
 
 
 @pytest.fixture
@@ -23,7 +34,5 @@ def shared():
 @pytest.fixture
 def double():
     """Double precision, for tests that call compiled pieces directly."""
-    import jax
-
     with jax.enable_x64(True):
         yield

@@ -83,8 +83,13 @@ def _other_columns(table: Table, used: list[str | None]) -> list[str]:
 
 def _distances(table: Table) -> _Finding | None:
     model: dict[str, Any] = {"family": "distance", "transect": "line", "sigma": "~ 1"}
-    check = 'The file does not say whether transect is "line" or "point". Set it, and check the units.'
-    data: dict[str, Any] = {"units": table.facts["units"]} if table.facts.get("units") else {}
+    check = 'The file does not say whether transect is "line" or "point". Set it, and '
+    if units := table.facts.get("units"):
+        check += "check the units."
+        model["transect"] = "line" if "effort" in units else "point"  # Only lines have a unit of effort.
+    else:
+        check += 'add the units under [data], as units = { distance = "m", effort = "km", area = "ha" }.'
+    data: dict[str, Any] = {"units": units} if units else {}
     if bins := [found for column in table.columns if (found := BIN_HEADING.fullmatch(column))]:
         counts: list[Any] = [found[0] for found in bins]
         model["cutpoints"] = [float(bins[0][1]), *(float(found[2]) for found in bins)]

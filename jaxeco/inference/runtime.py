@@ -28,8 +28,9 @@ PRECISIONS = ("double", "single")
 CPU_OPTIONS: dict[str, Any] = {
     # XLA would hand any sum of 4,096 cells or more to a library, and then could not fuse the loop around it.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    # The samplers run as fast at this level, and compile in three quarters of the time.
+    # With each of these the samplers run as fast, and compile in three quarters of the time.
     "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
 }
 
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
@@ -150,18 +151,26 @@ def compiled(function: Callable[..., Any], *arguments: Any, **static: Hashable) 
     with own_lock:
         if not program:
             with _compiling:
-                program.append(_compile(jax.jit(partial(function, **static)).lower(*arguments)))
+                lowered = jax.jit(partial(function, **static)).lower(*arguments)
+                program.append(_compile(lowered, _options_for(function)))
     return program[0]
 
 
-def _compile(lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+def _options_for(function: Callable[..., Any]) -> dict[str, Any]:
+    """The same for every function here. The tests choose by function, to compile most with less care."""
     device = jax.default_device.value or jax.local_devices()[0]
+    return dict(CPU_OPTIONS) if getattr(device, "platform", device) == "cpu" else {}
+
+
+def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """XLA's options come and go. One that this version lacks is left out."""
     try:
-        return lowered.compile(dict(CPU_OPTIONS) if getattr(device, "platform", device) == "cpu" else None)
+        return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
-        if "No such compile option" not in str(error):
+        known = {name: value for name, value in options.items() if f"compile option: '{name}'" not in str(error)}
+        if known == options:
             raise
-        return lowered.compile()
+        return _compile(lowered, known)
 
 
 def on_threads(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[tuple[Item, Result]]:
