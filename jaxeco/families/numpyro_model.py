@@ -179,16 +179,19 @@ def _within(wrapper: Messenger, model: Callable[..., Any]) -> Callable[..., Any]
 
 
 class _FixTruth(Messenger):
-    """Replaces a site's draw before any later site can depend on it."""
+    """Replaces a site's draw before any later site can depend on it. A trace would record the draw, not `values`."""
 
     def __init__(self, truth: Arrays) -> None:
         super().__init__()
         self.truth = truth
+        self.values: Arrays = {}
 
     def postprocess_message(self, message: dict[str, Any]) -> None:
         if message["type"] == "sample" and message["name"] in self.truth:
             fixed = self.truth[message["name"]]
             message["value"] = jnp.where(jnp.isnan(fixed), message["value"], fixed)
+        if message["type"] == "sample":
+            self.values[message["name"]] = message["value"]
 
 
 class Sites(Block):
@@ -242,8 +245,8 @@ class NumPyroStudy(Study):
         )
 
     def draw_prior(self, key: Array, truth: Arrays) -> Arrays:
-        sites = self._trace({}, key, _FixTruth(truth))
-        return {name: sites[name]["value"] for name, _ in self.sites.free_shapes}
+        self._trace({}, key, fixed := _FixTruth(truth))
+        return {name: fixed.values[name] for name, _ in self.sites.free_shapes}
 
     def pointwise(self, params: Arrays, data: Arrays) -> tuple[Array, Array]:
         sites = self._trace(params | data)

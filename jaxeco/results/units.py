@@ -57,13 +57,15 @@ def pointwise(fit: "Fit", draws: int | None) -> xr.DataArray:
     values, weights = next(pointwise_chunks(fit, None))
     picks = _numbers(fit, draws, len(weights), "The pointwise log-likelihood")
     values = np.concatenate([chunk for chunk, _ in pointwise_chunks(fit, draws)])
-    axis, labels = next(iter(fit._survey.coords.items()))
-    unit = axis if len(labels) == len(weights) else "unit"
-    coords = {
-        "draw": picks,
-        unit: labels if unit == axis else np.arange(1, len(weights) + 1),
-        "weight": (unit, weights),
-    }
+    axis, labels = next(iter(fit._survey.coords.items()), ("unit", []))
+    freq, rows = fit._survey.observed.get("freq"), len(labels)
+    # A family may pad its rows, and may merge or split them. Only rows that are still the file's get its labels.
+    is_own = 0 < rows <= len(weights) and not weights[rows:].any() and (freq is not None or rows == len(weights))
+    if is_own and freq is not None:
+        is_own = bool(((weights[:rows] == freq.values) | (weights[:rows] == 0)).all())
+    kept = np.arange(rows) if is_own else np.flatnonzero(weights)
+    unit, values = axis if is_own else "unit", values[:, kept]
+    coords = {"draw": picks, unit: labels if is_own else np.arange(1, len(kept) + 1), "weight": (unit, weights[kept])}
     return xr.DataArray(values, coords, ("draw", unit), name="log_likelihood")
 
 

@@ -49,7 +49,7 @@ def enumerated():
             return np.exp(gamma @ ((1 - was) * now) + leaving @ (was * (1 - now)))
 
         def visits(state, site, season):
-            fox = params["p"][state[1]]
+            fox = params["p"][0, state[1]]
             hare = expit(params["p_coef"][0, 0] + params["p_coef"][0, 1] * wind[site, season])
             return (
                 bernoulli(y[site, 0, season], state[0] * fox) * bernoulli(y[site, 1, season], state[1] * hare)

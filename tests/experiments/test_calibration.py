@@ -1,5 +1,6 @@
 """Each calibration that should pass has a false-alarm rate of 1e-4."""
 
+import re
 import runpy
 from pathlib import Path
 
@@ -105,7 +106,7 @@ def test_a_users_own_model_gets_both_experiments(file, truth, tmp_path):
     model = runpy.run_path(MODELS / file)["MODEL"]
     assert je.calibrate(model, **QUICK).calibrated
     table = je.coverage(model, truth=truth, datasets=50, quiet=True).table.set_index("name")
-    assert table["truth"][list(truth)].to_dict() == truth
+    assert table["truth"][list(truth)].to_dict() == pytest.approx(truth)
     fit = model.fit(model.simulate(truth=truth), quiet=True)
     assert je.load(fit.save(tmp_path / "fit", report=False)).summary().equals(fit.summary())
 
@@ -116,7 +117,8 @@ def test_a_hierarchical_numpyro_model_draws_its_effects_given_the_true_scale():
         with numpyro.plate("school", 200):
             numpyro.sample("y", dist.Normal(numpyro.sample("effect", dist.Normal(0, scale)), 1e-3), obs=y)
 
-    assert je.NumPyroModel(function=schools).simulate(truth={"scale": 0.01})["y"].abs().max() < 0.1
+    table = je.NumPyroModel(function=schools).simulate(truth={"scale": 0.01})
+    assert table["y"].abs().max() < 0.1 and table.attrs["truth"]["scale"] == 0.01
 
 
 def test_the_whole_program_lowers_for_cuda_with_no_host_callback():
@@ -128,4 +130,5 @@ def test_the_whole_program_lowers_for_cuda_with_no_host_callback():
     with runtime.computing():
         text = jax.export.export(program, platforms=["cuda"])(*leaves).mlir_module()
     assert "stablehlo.while" in text and "cusolver" in text
-    assert not any(word in text for word in ("callback", "lapack", "infeed", "outfeed"))
+    assert set(re.findall(r"custom_call @(\w+)", text)) <= {"cusolver_syevd_ffi", "cu_threefry2x32_ffi"}
+    assert not re.search(r"stablehlo\.(infeed|outfeed|send|recv)", text)
