@@ -14,7 +14,7 @@ from typing import Any
 from measuring import JAXECO, ROOT, arguments, markdown, measure, once, run_jaxeco
 
 SEEDS = (0, 1, 2)
-JAGS_ITERATIONS = {"boar": 200_000}
+JAGS_ITERATIONS = {"boar": 100_000}
 PEERS = (
     ("dipper_time", "stan", "dipper"),
     ("dipper_time", "jags", "dipper"),

@@ -9,17 +9,26 @@ import typer
 import jaxeco as je
 from jaxeco.cli.commands import app
 from jaxeco.data.source import Source
+from jaxeco.data.table import Table
 from jaxeco.experiments.engine import Options
 from jaxeco.families.family import Family
+from jaxeco.results.averaging import Average
+from jaxeco.results.checks import Check
+from jaxeco.results.sensitivity import Sensitivity
 
 PINNED = Path(__file__).with_name("surface.txt")
 MEMBERS = {
     je.Fit: "model warnings summary states state_draws pointwise predict check tables save",
     je.Calibration: "warnings calibrated ranks band",
     je.Coverage: "warnings",
-    Family: "fit simulate replace numpyro_model read plan study table check",
+    Check: "verdict",
+    Sensitivity: "table warnings save",
+    Average: "summary",
+    Table: "column covariate others counts",
+    je.Misidentification: "latent_frequencies",
+    Family: "fit simulate replace numpyro_model read plan study table check design_axes",
     je.toolkit.Study: "log_likelihood simulate reduce latents derived pointwise tallies estimates gibbs_blocks "
-    "first_hidden sweep",
+    "first_hidden sweep refuse_impossible",
     je.toolkit.Parameter: "of shares",
     je.toolkit.PopulationSize: "of log_marginal draw_given refuse_impossible",
     je.toolkit.Grid: "over with_axis",
@@ -54,6 +63,11 @@ def surface():
         for name in names.split():
             member, title = getattr(kind, name), f"{kind.__name__}.{name}"
             yield from arguments(title, member) if callable(member) else [title]
+    for kind in (je.Calibration, je.Coverage, Check, Average):
+        yield from (f"{kind.__name__}.{field.name}" for field in dataclasses.fields(kind) if field.name[0] != "_")
+    yield from (f"Fit.{name}" for name in vars(je.Fit(None, None, None)) if name[0] != "_")
+    yield from (f"Sensitivity.{name}" for name in inspect.signature(Sensitivity).parameters if name == "fits")
+    yield from arguments("Survey", je.toolkit.Survey)
     yield from arguments("experiment options", Options)
     yield from (f"[data] {field.name}" for field in dataclasses.fields(Source))
     for name, command in typer.main.get_command(app).commands.items():

@@ -1,4 +1,4 @@
-"""The models: one file a family, in pure JAX and NumPyro."""
+"""The models: NAME.py declares a family, in pure JAX and NumPyro."""
 
 from importlib import import_module
 

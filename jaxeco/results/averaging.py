@@ -12,7 +12,7 @@ from jaxeco.errors import Caution, InputError, whole_number
 from jaxeco.results import storage
 from jaxeco.results.averaging_evidence import log_evidence
 from jaxeco.results.cautions import announce
-from jaxeco.results.comparison import _named
+from jaxeco.results.comparison import _named, response
 from jaxeco.results.fit import Fit, as_fit
 from jaxeco.results.summary import as_text, shortest_interval, whole_mode
 from jaxeco.terms.population import PopulationSize
@@ -132,7 +132,7 @@ def _refuse_unlike(fits: Mapping[str, Fit]) -> None:
             raise InputError(f"{name} has too few draws for a marginal likelihood. Fit it with {needed:,} or more.")
     (first, one), *others = fits.items()
     for name, other in others:
-        if _response(one) != _response(other):
+        if response(one) != response(other):
             raise InputError(
                 f"{first} and {name} are fits of different data ({one.run['data']}; {other.run['data']}). "
                 "Fit both to one file."
@@ -150,10 +150,6 @@ def _refuse_unlike(fits: Mapping[str, Fit]) -> None:
                 f"{name} has the improper prior {kind} on N, which makes these model probabilities meaningless. Give "
                 'every model a proper prior, such as N = "DiscreteUniform(0, 500)", or give every one Reciprocal.'
             )
-
-
-def _response(fit: Fit) -> str:
-    return storage.fingerprint({name: values.astype(float) for name, values in fit._survey.arrays().items()})
 
 
 def _explained(fit: Fit) -> tuple[bool, str]:

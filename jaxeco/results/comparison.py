@@ -96,11 +96,12 @@ def _named(given: Any) -> dict[str, Any]:
     return named
 
 
+def response(fit: Fit) -> str:
+    return storage.fingerprint({name: values.astype(float) for name, values in fit._survey.arrays().items()})
+
+
 def _refuse_unlike(fits: Mapping[str, Fit]) -> None:
     """Covariates may differ from file to file. The response, and what is predicted of it, may not."""
-
-    def response(fit: Fit) -> str:
-        return storage.fingerprint({name: values.astype(float) for name, values in fit._survey.arrays().items()})
 
     def units(fit: Fit) -> tuple[Any, ...]:
         weights = next(pointwise_chunks(fit, None))[1]

@@ -98,7 +98,7 @@ def _chart(predictor: Predictor, column: str, x: np.ndarray, held: Mapping[str, 
     if is_sideways:
         return Chart(title, marks, name, caption=caption, rows=labels)
     is_date = design.grid.column(column, name) in design.grid.survey.facts.get("dates", []) and x[-1] > 24
-    return Chart(title, marks, column + " (days since 1970)" * bool(is_date), name, caption, columns=labels)
+    return Chart(title, marks, column + " (days since 30 December 1899)" * bool(is_date), name, caption, columns=labels)
 
 
 def _shown(value: Any) -> str:

@@ -56,12 +56,6 @@ class Grid:
     def _has(self, name: str) -> bool:
         return any(name.casefold() == column.casefold() for column in self.columns)
 
-    def with_number(self, name: str, values: Variable) -> Self:
-        """Add a built-in covariate. A column of the user's with the same name comes first."""
-        if self._has(name):
-            return self
-        return dataclasses.replace(self, columns=self.columns | {name: self._aligned(values).astype(float)})
-
     def with_factor(self, name: str, codes: Variable, levels: Sequence[str]) -> Self:
         """Add a built-in factor, whose `codes` index its `levels`. A column of the user's comes first."""
         if self._has(name):

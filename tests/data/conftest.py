@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,11 +17,9 @@ def saved(tmp_path):
 
 
 @pytest.fixture
-def public():
+def public(shared):
     """A Source for one of the public data sets beside the checkout."""
-    folder = Path(__file__).resolve().parents[3] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the public data sets are not in ../shared/data")
+    folder = shared / "data"
     return lambda file, **settings: Source.from_settings({"file": file, **settings}, folder)
 
 

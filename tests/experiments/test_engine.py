@@ -1,6 +1,7 @@
 """Data set i is the same however it is run, and no work is lost."""
 
 import errno
+import gc
 import json
 import os
 import signal
@@ -9,6 +10,7 @@ import sys
 import threading
 import time
 
+import jax
 import numpy as np
 import pytest
 
@@ -45,6 +47,21 @@ def test_results_do_not_depend_on_chunks_or_workers(reference):
     assert other.tree.identical(reference.tree)
     assert calibrate(datasets=20).ranks.equals(reference.ranks.head(20))
     assert not calibrate(seed=1).ranks.equals(reference.ranks)
+
+
+def test_progress_shows_between_chunks(capsys):
+    calibrate(chunk=50, quiet=False)
+    lines = capsys.readouterr().err.splitlines()
+    assert "Data sets: 50 of 203" in lines and "Data sets: 203 of 203" in lines
+
+
+def test_a_loop_of_fits_keeps_no_more_programs_or_arrays(reference):
+    def held(seed):
+        calibrate(datasets=5, seed=seed)
+        gc.collect()
+        return len(runtime._programs), len(jax.live_arrays())
+
+    assert held(0) == held(1) == held(2)
 
 
 def test_a_simulated_table_is_the_first_data_set(reference):

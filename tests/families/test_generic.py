@@ -14,10 +14,12 @@ from jaxeco.families import BUILT_IN
 from jaxeco.families.model_file import model_from
 from jaxeco.inference import runtime
 from jaxeco.results.fitting import spelt_out
+from jaxeco.terms.population import PopulationSize
 from tests.examples import module_of
 
 FALSE_ALARM = 1e-4
 SIMULATIONS = 2000
+NOTHING_TO_PREDICT, NO_INDEPENDENT_UNITS = ("loglinear",), ("misidentification", "two_sided")
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -210,6 +212,23 @@ def test_fits_saves_and_loads_with_one_trace_for_data_of_one_shape(family, tmp_p
     loaded = je.load(fit.save(tmp_path / "fit"))
     assert loaded.summary().equals(fit.summary())
     assert loaded.model.bind(loaded._survey).priors == fit.run["model"]["priors"]
+
+    assert "could not be drawn" not in (tmp_path / "fit/report.html").read_text(encoding="utf-8")
+    assert loaded.check(draws=20).table["p_value"].between(0, 1).all()
+    if family not in NOTHING_TO_PREDICT:
+        assert loaded.predict().equals(fit.predict()) and np.isfinite(fit.predict()["mean"]).all()
+    if family not in NO_INDEPENDENT_UNITS:
+        assert np.isfinite(loaded.pointwise(draws=5)).all()
+
+
+@each_family
+def test_a_bound_below_the_number_seen_is_refused(family):
+    model, _, study = bound(family)
+    sizes = {block.name: "DiscreteUniform(0, 1)" for block in study.blocks if isinstance(block, PopulationSize)}
+    if not sizes:
+        pytest.skip("the family sums out no population size")
+    with pytest.raises(je.InputError, match="stops at 1, but the data need at least"):
+        model.replace(design={}, priors={**model.priors, **sizes}).fit(busy_data_sets(family, 1)[0][-1], quiet=True)
 
 
 @each_family

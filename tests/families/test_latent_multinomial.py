@@ -39,6 +39,14 @@ def ghost_model(**settings):
     return je.LatentMultinomial(**usual | settings)
 
 
+@pytest.mark.filterwarnings("ignore::jaxeco.errors.InferenceWarning")
+def test_a_gibbs_sampler_calibrates_in_lanes(monkeypatch):
+    """The false-alarm rate is about 1e-4. There are no reruns, since each would compile again."""
+    monkeypatch.setattr("jaxeco.experiments.engine.ATTEMPTS", 1)
+    result = je.calibrate(ghost_model(), datasets=48, strategy="vmap", false_alarm=1e-4, quiet=True)
+    assert result.calibrated, result
+
+
 def margins(side):
     """The row and column totals of a square table."""
     return np.hstack([np.repeat(np.eye(side, dtype=int), side, 0), np.tile(np.eye(side, dtype=int), (side, 1))])
