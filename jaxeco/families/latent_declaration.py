@@ -177,7 +177,8 @@ def refuse_bad_probabilities(
         raise InputError(f"probabilities gives {len(values)} values, but matrix has {len(cells)} rows. Give one a row.")
     if not (values > 0).all():
         raise InputError(
-            f"probabilities gives cell {cells[np.argmin(values > 0)]} no positive probability. Correct it or, if the "
+            f"probabilities gives cell {cells[int(np.argmin(values > 0))]} no positive probability. "
+            "Correct it or, if the "
             "cell cannot happen, remove its row from matrix."
         )
     if abs(values.sum() - 1) > 1e-4:

@@ -100,7 +100,7 @@ class LatentMultinomial(Family):
             solver=declared.solver,
             moves=Moves.of(declared.moves),
             probabilities=self.probabilities,
-            recorded=tuple(declared.matrix.any(1).tolist()),
+            recorded=tuple(bool(row.any()) for row in declared.matrix),
             declared=declared,
             observed={"counts": counts, "start": start},
             reports={

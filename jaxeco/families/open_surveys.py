@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -68,7 +68,8 @@ def columns_of(formulas: Mapping[str, str | None], known: Mapping[str, Any]) -> 
     return list(dict.fromkeys(filter(None, (match_name(name, known) for name in written))))
 
 
-class Groups(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Groups:
     """The combinations of some columns that occur: their labels, and the group of each cell, or -1 if unused."""
 
     axes: dict[str, list[str]]

@@ -251,7 +251,8 @@ class TwoSidedStudy(LatentCountsStudy):
 
         def model(latents: bool = False) -> None:
             """With `latents=True`, as under `Predictive`, it also draws N and the number seen."""
-            data, params = self.prepare(self.observed), {}
+            data = self.prepare(self.observed)
+            params: Arrays = {}
             for block in self.blocks:
                 params |= block.as_numpyro(params)
             noise = numpyro.sample("matching_noise", Normal().expand([len(left), len(right)]).to_event())

@@ -65,6 +65,7 @@ class Chance(Node):
         return jnp.sum(trials * self.logs(params))
 
     def posterior_shapes(self, trials: Array) -> Array:
+        assert self.shapes is not None
         return self.shapes + (trials if self.members is None else (trials[:, None] * self.members).sum(-1))
 
     def log_weight(self, params: Arrays, trials: Array) -> Array:

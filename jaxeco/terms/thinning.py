@@ -36,7 +36,8 @@ def binomial(uniform: Array, count: Array, chance: Array) -> Array:
             return jnp.any((state[0] <= limit) & (state[3] + state[4] > negligible))
 
         ones = jnp.ones_like(mode)
-        return jax.lax.while_loop(goes_on, step, (ones, mode, jnp.ones((), mode.dtype), ones, ones))[:2]
+        start: tuple[Array, ...] = (ones, mode, jnp.ones((), mode.dtype), ones, ones)
+        return jax.lax.while_loop(goes_on, step, start)[:2]
 
     def wide() -> Array:
         normal = ndtri(jnp.maximum(uniform, negligible))
