@@ -23,6 +23,11 @@ def pytest_configure():
     runtime._options_for = lambda function: as_shipped(function) if function in samplers else {}
 
 
+def pytest_make_parametrize_id(val, argname):
+    """A packed file holds the time, and every worker must give a test the same name."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture
 def shared():
     """The folder of public data sets beside the checkout, which cannot be shipped."""
