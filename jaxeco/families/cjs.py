@@ -121,6 +121,9 @@ class CJSStudy(Study):
     removal: np.ndarray  # [animal]: in a simulation, a capture from this occasion on is a loss
     end: np.ndarray  # [animal]: the last occasion on which it is looked for
 
+    target_accept: ClassVar[float] = 0.9
+    """The ridge of the last phi and p curves, and longer steps diverge on it often enough to cost a rerun."""
+
     def looked_for(self, watched: np.ndarray) -> np.ndarray:
         return watched & (np.arange(watched.shape[1]) <= self.end[:, None])
 
