@@ -193,6 +193,12 @@ def try_codes(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
     return np.append(numbers, np.nan)[codes], codes < 0
 
 
+def slot_codes(table: Table, slots: Sequence[Slot]) -> tuple[np.ndarray, np.ndarray]:
+    """`try_codes` on (row, slot)."""
+    values, gaps = zip(*(try_codes(table, slot.column) for slot in slots), strict=True)
+    return np.stack(values, axis=1), np.stack(gaps, axis=1)
+
+
 def check_slots(table: Table, slots: Sequence[Slot]) -> None:
     seen: dict[tuple[str | None, str], str] = {}
     for slot in slots:
@@ -222,5 +228,6 @@ def unit_labels(table: Table, role: str, names: Sequence[str], exact: bool) -> t
     return (None, []) if column is None else (table.labels(column, exact=exact), [column])
 
 
-def numbered(count: int) -> list[str]:
+def ordinals(count: int) -> list[str]:
+    """The labels of things that have no names: 1, 2, ..."""
     return [str(at + 1) for at in range(count)]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxeco.data.columns import NUMBERED, SEASONAL, numbered
+from jaxeco.data.columns import NUMBERED, SEASONAL, ordinals
 from jaxeco.data.values import fold
 
 
@@ -60,7 +60,7 @@ def wide_columns(stem: str, labels: Sequence[str], values: np.ndarray) -> dict[s
 
 def writable(labels: Sequence[str]) -> list[str]:
     """Labels for the names of columns: the same if they are numbers, and otherwise 1, 2, ..."""
-    return list(labels) if all(label.isdecimal() for label in labels) else numbered(len(labels))
+    return list(labels) if all(label.isdecimal() for label in labels) else ordinals(len(labels))
 
 
 def with_gaps(values: np.ndarray, gaps: np.ndarray) -> Any:

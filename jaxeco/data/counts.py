@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from xarray import Variable
 
-from jaxeco.data.files import main_table, match_labels
+from jaxeco.data.files import main_table, positions
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
-from jaxeco.errors import InputError, listing
+from jaxeco.errors import InputError
 
 LAYOUT = "recorded counts"
 
@@ -27,8 +27,7 @@ def read_counts(source: Source, labels: Sequence[str]) -> Survey:
     table.check_roles(("record", "count"))
     counts = table.counts(table.column("count", "freq"))
     if named := table.find("record"):
-        place = match_labels(table.labels(named, exact=True), np.array(labels, object))
-        table.require(place >= 0, named, f"is none of the matrix's columns, {listing(labels)}. Correct it.")
+        place = positions(table, named, labels, "is none of the matrix's columns.")
         counts = np.bincount(place, counts, len(labels)).astype(np.int64)
     elif len(counts) != len(labels):
         raise InputError(

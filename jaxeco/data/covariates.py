@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,19 @@ from jaxeco.data.sheets import frame_table
 from jaxeco.data.table import Reading, Table
 from jaxeco.data.values import fold
 from jaxeco.errors import InputError
+
+
+class Cells(NamedTuple):
+    """Where a covariate on `axes` lies in a table, in the terms of `Table.read`."""
+
+    table: Table
+    columns: Sequence[str]
+    axes: Sequence[str]
+    at: np.ndarray
+    matters: np.ndarray | None = None
+
+    def read(self) -> Reading:
+        return self.table.read(self.columns, self.at, self.matters)
 
 
 class Covariates:
@@ -31,38 +44,22 @@ class Covariates:
         """Columns with one value a unit. `rows` gives each unit's row, or -1, if they are not simply in order."""
         index = np.arange(len(table)) if rows is None else rows
         for column in columns:
-            self.add(column, table, [column], (axis,), index)
+            self.add(column, Cells(table, [column], (axis,), index))
 
-    def add(
-        self,
-        name: str,
-        table: Table,
-        columns: Sequence[str],
-        axes: Sequence[str],
-        index: np.ndarray,
-        matters: np.ndarray | None = None,
-    ) -> None:
-        """A covariate on `axes`, from the cells that `Table.read` takes."""
-        self._store(name, table, columns, axes, table.read(columns, index, matters))
+    def add(self, name: str, cells: Cells) -> None:
+        self._store(name, cells, cells.read())
 
-    def add_visits(
-        self,
-        name: str,
-        table: Table,
-        columns: Sequence[str],
-        axes: Sequence[str],
-        index: np.ndarray,
-        surveyed: np.ndarray,
-    ) -> None:
+    def add_visits(self, name: str, cells: Cells) -> None:
         """As `add`, but without the axes along which it is constant, and blind to visits that were not made."""
-        reading = table.read(columns, index, surveyed)
+        table, columns, axes, index, matters = cells
+        reading, surveyed = cells.read(), np.ones(index.shape, bool) if matters is None else matters
         codes = pd.factorize(reading.values.ravel())[0].reshape(index.shape)
         known = surveyed & (codes >= 0)
         gap = surveyed & ~known
         across = _constant_axes(codes, known, may_drop_units=not gap.any())
         if not across:
             reading.values[~surveyed] = None if reading.kind == "text" else np.nan
-            return self._store(name, table, columns, axes, reading)
+            return self._store(name, cells, reading)
         kept = [axis for axis in range(len(axes)) if axis not in across]
         # A gap at a visit that was made stays a gap. A site with no visit takes its value from any row of a long table.
         chosen = np.where(known, index, -1).max(axis=across)
@@ -72,7 +69,7 @@ class Covariates:
             spare = np.where(filled[index], index, -1).max(axis=across)
             chosen = np.where(surveyed.any(axis=across), chosen, spare)
         chosen[gap.any(axis=across)] = -1
-        return self.add(name, table, columns, [axes[axis] for axis in kept], chosen)
+        return self.add(name, Cells(table, columns, [axes[axis] for axis in kept], chosen))
 
     def add_occasions(self, occasions: Mapping[str, Any], sizes: Mapping[str, int], like: Table) -> None:
         """`[data] occasions`. Each list goes on the first axis of `sizes` that has its length."""
@@ -87,8 +84,9 @@ class Covariates:
             frame = pd.DataFrame({name: pd.Series(list(values), dtype=object)})
             self.add_columns(frame_table(frame, "[data] occasions", like.spelling), [name], fitting[0])
 
-    def _store(self, name: str, table: Table, columns: Sequence[str], axes: Sequence[str], reading: Reading) -> None:
-        variable = Variable(tuple(axes), reading.values, fastpath=True)
+    def _store(self, name: str, cells: Cells, reading: Reading) -> None:
+        table, columns = cells.table, cells.columns
+        variable = Variable(tuple(cells.axes), reading.values, fastpath=True)
         if name in self.variables:
             if not _agree(self.variables[name], variable):
                 self._doubts[name] = f"{table.name} gives {name} a second time, with other values. Rename one of them."

@@ -12,7 +12,7 @@ from xarray import Variable
 from jaxeco.data import columns as wide
 from jaxeco.data import limits
 from jaxeco.data.companions import companions, stacked_index, wide_columns, with_gaps, writable
-from jaxeco.data.covariates import Covariates
+from jaxeco.data.covariates import Cells, Covariates
 from jaxeco.data.files import join_sites, main_table
 from jaxeco.data.history_text import expand_histories
 from jaxeco.data.source import Source
@@ -73,7 +73,7 @@ def blank_detections(
     """A design with every visit made and nothing detected yet."""
 
     def labels(count: Any, what: str, most: int = limits.COLUMNS) -> list[str]:
-        return wide.numbered(whole_number(count, f"The number of {what}", 1, most))
+        return wide.ordinals(whole_number(count, f"The number of {what}", 1, most))
 
     coords = {"site": labels(sites, "sites", limits.ROWS)}
     if isinstance(species, list | tuple):
@@ -97,7 +97,7 @@ def detections_table(survey: Survey) -> pd.DataFrame:
     in_rows = any("species" in variable.dims for variable in survey.covariates.values())
     units = ["site", "species"] if in_rows else ["site"]
     seasons = coords.get("season", [])
-    seasons = seasons if all(label.isalnum() for label in seasons) else wide.numbered(len(seasons))
+    seasons = seasons if all(label.isalnum() for label in seasons) else wide.ordinals(len(seasons))
     visits = writable(coords["visit"])
     endings = [f"{season}.{visit}" for season in seasons for visit in visits] or visits
     within = [axis for axis in ("season", "visit") if axis in coords]
@@ -129,8 +129,7 @@ def _one_row_a_site(table: Table) -> Table:
         return table
     freq = table.counts(column)
     limits.check_shape(table.name, int(freq.sum()), len(table.columns))
-    if not freq.any():
-        raise InputError(f"{table.name} holds no sites: every frequency is 0. Correct the counts.")
+    limits.check_some(table.name, freq, "sites")
     table = table.take(np.repeat(np.arange(len(table)), freq))
     names = table.find("site", "id") if (freq > 1).any() else None
     cells = table.cells.drop(columns=column)
@@ -219,9 +218,9 @@ def _add_covariates(
         matters = np.broadcast_to(surveyed, index.shape) if by_visit else index >= 0
         shape, names = [index.shape[at] for at in kept], [_AXES[at] for at in kept]
         if len(kept) == 1:
-            covariates.add(name, table, columns, names, index.reshape(shape))
+            covariates.add(name, Cells(table, columns, names, index.reshape(shape)))
         else:
-            covariates.add_visits(name, table, columns, names, index.reshape(shape), matters.reshape(shape))
+            covariates.add_visits(name, Cells(table, columns, names, index.reshape(shape), matters.reshape(shape)))
 
     alone = table.others(grid.used)
     sets: dict[str, dict[int, str]] = {}

@@ -15,7 +15,7 @@ from xarray import Variable
 
 from jaxeco.data import columns as wide
 from jaxeco.data import limits
-from jaxeco.data.covariates import Covariates
+from jaxeco.data.covariates import Cells, Covariates
 from jaxeco.data.distances_strip import MOST_BINS, Strip
 from jaxeco.data.distances_transects import (
     AREA,
@@ -39,7 +39,6 @@ from jaxeco.errors import InputError, listing
 BIN_HEADING = re.compile(r".*[\[(](\d+(?:\.\d+)?)\s*[-,]\s*(\d+(?:\.\d+)?)[\])]")
 _OF_OBJECTS = ("distance", "distbegin", "distend", "object", "freq")
 _ROLES = (*_OF_OBJECTS, "counts", *(role for roles in NAMES.values() for role in roles))
-_UNUSED_SETTINGS = ("intervals", "occasions", "seasons", "species", "neighbours")
 _IF_REPEATED = 'if it was surveyed again, name the column of surveys in [data], as columns = { survey = "visit" }.'
 
 
@@ -53,8 +52,7 @@ class _Objects(NamedTuple):
 
 def read_distances(source: Source, strip: Strip, of_objects: Collection[str] = ()) -> Survey:
     """The objects within `strip`. The columns `of_objects` describe objects even if no transect has two values."""
-    for key in (key for key in _UNUSED_SETTINGS if getattr(source, key) not in (None, {})):
-        raise InputError(f"[data] {key} has no meaning for distances. Remove it; keep chooses rows, such as a species.")
+    source.refuse_keys(("intervals", "occasions", "seasons", "species", "neighbours"), "distances")
     table, chosen = walked_rows(source, of_objects)
     table.check_roles(_ROLES)
     units = check_units({**table.facts.get("units", {}), **source.units}, strip.point)
@@ -67,7 +65,7 @@ def read_distances(source: Source, strip: Strip, of_objects: Collection[str] = (
 
     own = transects.labels()
     if bins:
-        own.setdefault(SAMPLE, np.array(wide.numbered(transects.count), object))
+        own.setdefault(SAMPLE, np.array(wide.ordinals(transects.count), object))
     labels = distinct_labels(own, transects.count) + (":" + own[SURVEY] if SURVEY in own else "")
     own |= {alias: own[name] for name in list(own) if (alias := column_of(table, name)) and alias not in NAMES}
     kept = _measure(transects, own, labels, objects)
@@ -79,14 +77,14 @@ def read_distances(source: Source, strip: Strip, of_objects: Collection[str] = (
     skipped = [*bins, *modelled.values(), *map(table.find, _OF_OBJECTS), None if bins else column_of(table, SIZE)]
     varying = transects.add_covariates(covariates, kept, skipped)
     for name, column in (dict(zip(varying, varying, strict=True)) | modelled).items():
-        covariates.add(name, table, [column], ("object",), objects.rows)
+        covariates.add(name, Cells(table, [column], ("object",), objects.rows))
     covariates.variables |= {name: Variable("transect", values[kept]) for name, values in own.items()}
     on = (np.cumsum(kept) - 1)[transects.of_row[objects.rows]]
     found = {} if objects.strip == strip else {"file_cutpoints": list(objects.strip.cutpoints)}
     return Survey(
         "distances",
         table.name,
-        {"transect": list(labels[kept]), "object": wide.numbered(len(on))},
+        {"transect": list(labels[kept]), "object": wide.ordinals(len(on))},
         observed_objects(on, objects.distance, objects.freq),
         covariates.variables,
         covariates.facts() | {"units": units} | found,

@@ -8,7 +8,7 @@ import pandas as pd
 from xarray import Variable
 
 from jaxeco.data import limits
-from jaxeco.data.columns import numbered
+from jaxeco.data.columns import ordinals
 from jaxeco.data.distances import observed_objects
 from jaxeco.data.distances_strip import Strip
 from jaxeco.data.distances_transects import AREA, EFFORT, NAMES, REGION, SAMPLE
@@ -24,14 +24,14 @@ TYPICAL_OBJECTS = 200
 def blank_distances(design: Mapping[str, Any], source: Source, strip: Strip) -> Survey:
     """Efforts and regions are dealt out to the transects in turn."""
     count = whole_number(design["transects"], "transects in [design]", 1, limits.ROWS)
-    own: dict[str, np.ndarray] = {SAMPLE: np.array(numbered(count), object)}
+    own: dict[str, np.ndarray] = {SAMPLE: np.array(ordinals(count), object)}
     if "effort" in design:
         own[EFFORT] = np.resize(_positive(design, "effort"), count)
     areas = _positive(design, "area") if "area" in design else np.zeros(1)
     if "regions" in design or len(areas) > 1:
         given = design.get("regions", len(areas))
         is_list = isinstance(given, list | tuple)
-        names = [*map(str, given)] if is_list else numbered(whole_number(given, "regions in [design]", 1, count))
+        names = [*map(str, given)] if is_list else ordinals(whole_number(given, "regions in [design]", 1, count))
         if not 0 < len(set(names)) == len(names) <= count or len(areas) not in (1, len(names)):
             raise InputError(
                 f"[design] has {len(names)} regions, {len(areas)} areas and {count} transects. Give each region a name "
@@ -44,7 +44,7 @@ def blank_distances(design: Mapping[str, Any], source: Source, strip: Strip) -> 
     return Survey(
         "distances",
         "the design",
-        {"transect": numbered(count), "object": numbered(TYPICAL_OBJECTS)},
+        {"transect": ordinals(count), "object": ordinals(TYPICAL_OBJECTS)},
         observed_objects(nothing, nothing + strip.right, nothing),
         {name: Variable("transect", values) for name, values in own.items()},
         {"units": check_units(source.units, strip.point)},

@@ -94,7 +94,7 @@ class Transects:
             )
         rows = np.concatenate([codes, spare])
         sites = sites.take(rows)
-        own_roles = {role: name for role, name in source.columns.items() if sites.named(str(name))}
+        own_roles = sites.with_roles(source.columns).roles
         cells = sites.cells if key is None else sites.cells.assign(**{SAMPLE: np.array(names, object)[rows]})
         kept_roles = {role: name for role, name in table.roles.items() if role not in own_roles or name == key}
         return replace(

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -48,14 +48,13 @@ def main_table(source: Source) -> Table:
     if source.file is None:
         raise InputError('There are no data. Name a file in [data], as file = "birds.csv", or pass one with --data.')
     table = replace(read_table(source.file, source), roles=dict(source.columns))
-    if len(table) == 0:
-        raise InputError(f"{table.name} has a header but no rows. Add the data below it.")
+    table.require_rows()
     if not source.keep:
         return table
     kept = np.ones(len(table), bool)
     for name, wanted in source.keep.items():
         if source.sites is not None and table.find(name) is None:
-            sites = _sites_table(source)
+            sites = side_table(source, "sites")
             names = sites.labels(_site_column(sites, source), exact=True)
             rows = match_labels(table.labels(table.column(*SITE_NAMES)), names)
             kept &= _matching(sites, name, wanted)[rows] | (rows < 0)
@@ -66,13 +65,22 @@ def main_table(source: Source) -> Table:
     return replace(table.take(kept), whole=table)
 
 
+def side_table(source: Source, key: str) -> Table:
+    """The table of another key of `[data]`, which messages can tell from the main one even if it has no file."""
+    file = getattr(source, key)
+    table = read_table(file, source)
+    table = table if isinstance(file, str | os.PathLike) else replace(table, name=f"the table of {key}")
+    table.require_rows()
+    return table
+
+
 def join_sites(source: Source, table: Table, sites: list[str]) -> tuple[Table, list[str]]:
     """The table of `[data] sites` without its key, and the site in each of its rows.
 
     Its first rows are `sites`, the distinct sites of `table`, in their order. The sites that were never surveyed
     follow. Those that `keep` removed stay out.
     """
-    extra = _sites_table(source)
+    extra = side_table(source, "sites")
     key = extra.find(*_site_names(source))
     main_key = None if isinstance(table.roles.get("site"), list) else table.find(*SITE_NAMES)
     whole = table.whole or table
@@ -111,17 +119,21 @@ def match_labels(labels: np.ndarray, known: np.ndarray) -> np.ndarray:
     return found
 
 
+def positions(table: Table, column: str, known: Sequence[str], problem: str, exact: bool = True) -> np.ndarray:
+    """Each row's position among `known`. A label that is not there is refused with `problem`."""
+    labels = table.labels(column, exact=exact)
+    found = match_labels(labels, np.array(known, object))
+    if (found < 0).any():
+        table.require(found >= 0, column, f"{problem} {choices(labels[np.argmin(found)], known[:2000])}")
+    return found
+
+
 def _site_names(source: Source) -> list[str]:
     return [*as_list(source.columns.get("site"))[:1], *SITE_NAMES]
 
 
 def _site_column(sites: Table, source: Source) -> str:
     return sites.column(*_site_names(source))
-
-
-def _sites_table(source: Source) -> Table:
-    table = read_table(source.sites, source)
-    return table if isinstance(source.sites, str | os.PathLike) else replace(table, name="the table of sites")
 
 
 def _matching(table: Table, name: str, wanted: Any) -> np.ndarray:

@@ -10,13 +10,14 @@ import pandas as pd
 from xarray import Variable
 
 from jaxeco.data import limits
-from jaxeco.data.covariates import Covariates
-from jaxeco.data.files import SITE_NAMES, join_sites, main_table, match_labels, read_table
+from jaxeco.data.covariates import Cells, Covariates
+from jaxeco.data.files import SITE_NAMES, join_sites, main_table, positions, read_table
 from jaxeco.data.neighbours import read_borders
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.data.table import Table
-from jaxeco.errors import InputError, choices
+from jaxeco.data.values import natural_order
+from jaxeco.errors import InputError
 
 AXES = ("site", "time")
 TIME_NAMES = ("time", "year")
@@ -29,12 +30,10 @@ def read_harvests(source: Source) -> Survey:
     """Sites and years are put in order, so the order of the rows does not count."""
     table = main_table(source)
     table.check_roles(_ROLES)
-    for key in ("intervals", "seasons", "species", "format"):
-        if getattr(source, key) is not None:
-            raise InputError(f"[data] {key} has no meaning in a harvest model. Remove it; `keep` chooses rows.")
+    source.refuse_keys(("intervals", "seasons", "species", "format"), "harvests")
     site_column = table.find(*SITE_NAMES)
     names = table.labels(site_column) if site_column else np.full(len(table), "1", object)
-    sites = sorted(set(names), key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(30), name.casefold()))
+    sites = sorted(sorted(set(names)), key=natural_order)
     years, times, rows = _locate(table, pd.Index(sites).get_indexer(names), sites)
     removed = _removals(table)
     catch, effort = _catch_and_effort(table)
@@ -45,7 +44,7 @@ def read_harvests(source: Source) -> Survey:
     used = [table.find(*names) for names in (REMOVED_NAMES, ("catch",))]
     for column in table.others(used):
         if column.casefold() not in AXES:
-            covariates.add_visits(column, table, [column], AXES, rows, np.ones(rows.shape, bool))
+            covariates.add_visits(column, Cells(table, [column], AXES, rows))
     if source.sites is not None:
         site_table, listed = join_sites(source, table, sites)
         for spare in listed[len(sites) :][:1]:
@@ -103,31 +102,20 @@ def with_plan(survey: Survey, source: Source) -> Survey:
 
 def is_plan(table: Table, source: Source, survey: Survey) -> bool:
     """Whether a table has removals, and is not merely about the years that were fitted."""
-    table = _with_roles(table, source)
+    table = table.with_roles(source.columns)
     if table.find(*REMOVED_NAMES) is None:
         return False
     column = table.find(*TIME_NAMES)
     return column is None or not set(table.labels(column)) <= set(survey.coords["time"])
 
 
-def _with_roles(table: Table, source: Source) -> Table:
-    """A plan's columns have the names that the data give them, or else the usual ones."""
-    roles = {role: name for role, name in source.columns.items() if isinstance(name, str) and table.named(name)}
-    return replace(table, roles=roles)
-
-
 def read_plan(table: Table, source: Source, survey: Survey) -> dict[str, Any]:
     """Planned removals and future covariates, as JSON values on (site, year)."""
-    table, sites = _with_roles(table, source), survey.coords["site"]
-    if len(table) == 0:
-        raise InputError(f"{table.name} has a header but no rows. Add the planned removals below it.")
+    table, sites = table.with_roles(source.columns), survey.coords["site"]
+    table.require_rows()
     site_of_row = np.zeros(len(table), int)
     if len(sites) > 1 or table.find(*SITE_NAMES):
-        column = table.column(*SITE_NAMES)
-        names = table.labels(column)
-        site_of_row = match_labels(names, np.array(sites, object))
-        mend = choices(names[np.argmin(site_of_row)], sites[:2000])
-        table.require(site_of_row >= 0, column, f"is not a site of {survey.name}. {mend}")
+        site_of_row = positions(table, table.column(*SITE_NAMES), sites, f"is not a site of {survey.name}.", False)
     years, times, rows = _locate(table, site_of_row, sites)
     if years[0] != survey.facts["last_year"] + 1:
         raise InputError(

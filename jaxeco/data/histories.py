@@ -10,12 +10,12 @@ from xarray import Variable
 from jaxeco.data import columns as wide
 from jaxeco.data import limits
 from jaxeco.data.companions import companions, stacked_index, wide_columns, with_gaps, writable
-from jaxeco.data.covariates import Covariates
+from jaxeco.data.covariates import Cells, Covariates
 from jaxeco.data.dates import parse_dates
 from jaxeco.data.files import main_table
 from jaxeco.data.history_text import expand_histories
 from jaxeco.data.sheets import ROW_NAMES
-from jaxeco.data.source import Source, as_list
+from jaxeco.data.source import KEYS_OF_SITES, Source, as_list
 from jaxeco.data.survey import Survey
 from jaxeco.data.table import Table
 from jaxeco.data.values import parse_numbers, text_of
@@ -60,8 +60,8 @@ def blank_histories(occasions: int, animals: int = 0) -> Survey:
     animals = whole_number(animals, "The number of animals", 0, limits.ROWS)
     limits.check_shape("The design", animals, occasions)
     found = _Histories(
-        wide.numbered(animals),
-        wide.numbered(occasions),
+        wide.ordinals(animals),
+        wide.ordinals(occasions),
         np.zeros((animals, occasions), np.int8),
         np.ones(animals, np.int64),
         np.zeros(animals, bool),
@@ -77,7 +77,7 @@ def histories_table(survey: Survey) -> pd.DataFrame:
     kept = (freq > 0) & (observed["captures"] > 0).any(axis=1)
     labels = writable(survey.coords["occasion"])
     table: dict[str, Any] = {}
-    if survey.coords["animal"] != wide.numbered(survey.size("animal")):
+    if survey.coords["animal"] != wide.ordinals(survey.size("animal")):
         table["animal"] = np.array(survey.coords["animal"], object)[kept]
     gaps = ~observed["watched"][kept] if "watched" in observed else np.zeros((kept.sum(), len(labels)), bool)
     for at, label in enumerate(labels):
@@ -112,9 +112,7 @@ def _refuse_other_models(table: Table, source: Source) -> None:
             f"{table.name} holds recoveries of dead animals, but this model is for live captures. "
             'Use family = "recovery".'
         )
-    for key in ("sites", "neighbours", "seasons", "species"):
-        if getattr(source, key) is not None:
-            raise InputError(f"[data] {key} has no meaning for capture histories. Remove it; keep chooses rows.")
+    source.refuse_keys(KEYS_OF_SITES, "capture histories")
 
 
 def _codes(table: Table, column: str, allowed: Sequence[int], counts: bool = False) -> np.ndarray:
@@ -159,8 +157,7 @@ def _from_wide(
             f"{table.name}: no two histories are alike, so column {column} may count the animals with each. If it "
             f'does, set columns = {{ freq = "{column}" }} in [data]. If it does not, rename it.'
         )
-    if not freq.any():
-        raise InputError(f"{table.name} holds no animals: every frequency is 0. Correct the counts.")
+    limits.check_some(table.name, freq, "animals")
     numbers = np.flatnonzero(freq) + 1
     table, freq, lost = table.take(freq > 0), freq[freq > 0], lost[freq > 0]
     captures = np.stack([_codes(table, slot.column, codes, source.format == "counts") for slot in slots], axis=1)
@@ -182,7 +179,7 @@ def _from_wide(
     marked = np.cumsum(captures > 0, axis=1) > 0
     for name, group in sets.items():
         index = stacked_index(group, np.arange(len(slots)), np.arange(len(table))[:, None], len(table))
-        covariates.add(name, table, list(group.values()), _AXES, index, marked)
+        covariates.add(name, Cells(table, list(group.values()), _AXES, index, marked))
     animals = animals or [str(number) for number in numbers]
     return _Histories(animals, [slot.visit for slot in slots], captures, freq, lost, table.lines)
 
@@ -259,7 +256,7 @@ def _from_long(table: Table, codes: Sequence[int], covariates: Covariates) -> _H
         elif ((values == values.max(axis=0)) | (values < 0)).all():
             covariates.add_columns(table, [column], "occasion", np.where(values >= 0, rows, -1).max(axis=0))
         else:
-            covariates.add(column, table, [column], _AXES, rows)
+            covariates.add(column, Cells(table, [column], _AXES, rows))
     return _Histories(list(animals), occasions, captures, freq[first], removed, table.lines[first])
 
 

@@ -15,6 +15,7 @@ from jaxeco.data.distances import BIN_HEADING
 from jaxeco.data.files import main_table
 from jaxeco.data.histories import ANIMAL_NAMES, FREQ_NAMES, OCCASION_NAMES, looks_live_dead, table_histories
 from jaxeco.data.history_text import expand_histories
+from jaxeco.data.recoveries import BANDED_NAMES, YEAR_NAMES
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.data.table import Table
@@ -113,12 +114,12 @@ def _distances(table: Table) -> _Finding | None:
 
 
 def _recoveries(table: Table) -> _Finding | None:
-    years, banded = wide.stem_slots(wide.stems(table), "r"), table.find("banded", "ringed", "released")
+    years, banded = wide.stem_slots(wide.stems(table), "r"), table.find(*BANDED_NAMES)
     if not years or not banded:
         return None
     recovered = sum(np.nansum(table.counts(slot.column, missing=True)) for slot in years)
     note = f"Recoveries over {len(years)} years: {table.counts(banded).sum():,} banded, {recovered:,.0f} recovered."
-    used = [banded, table.find("year"), *(slot.column for slot in years)]
+    used = [banded, table.find(*YEAR_NAMES), *(slot.column for slot in years)]
     return _Finding([note, *_other_columns(table, used)], _constant("recovery", "S", "r"))
 
 
@@ -146,12 +147,11 @@ def _encounters(original: Table) -> _Finding:
     slots = wide.response_slots(table)
     if slots is None:
         return _long(table)
-    codes = np.stack([wide.try_codes(table, slot.column)[0] for slot in slots], axis=1)
+    codes, gaps = wide.slot_codes(table, slots)
     if table.facts.get("text") and looks_live_dead(np.nan_to_num(codes)):
         return _live_dead(table, codes, slots)
     weights = table.find(*FREQ_NAMES)
     counted = table.numbers(weights) != 0 if weights else np.ones(len(table), bool)
-    gaps = np.stack([wide.try_codes(table, slot.column)[1] for slot in slots], axis=1)
     unseen = (((codes == 0) | gaps).all(axis=1) & counted).any() and not (codes[counted] > 1).any()
     if unseen or slots[0].season or (table.find("site", "station") and not table.find(*ANIMAL_NAMES[:-1], "lost")):
         return _sites(original, {})
@@ -244,4 +244,4 @@ def _sizes(survey: Survey) -> str:
 
 def _labels(survey: Survey) -> list[str]:
     axes = list(survey.coords.items())[1:]
-    return [f"By {axis}: {listing(labels)}." for axis, labels in axes if labels != wide.numbered(len(labels))]
+    return [f"By {axis}: {listing(labels)}." for axis, labels in axes if labels != wide.ordinals(len(labels))]

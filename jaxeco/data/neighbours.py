@@ -1,11 +1,9 @@
 """Which sites touch, and along how much border: a square table, or a list of pairs."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
-from jaxeco.data.files import SITE_NAMES, match_labels, read_table
+from jaxeco.data.files import SITE_NAMES, match_labels, positions, side_table
 from jaxeco.data.source import Source, as_list
 from jaxeco.data.table import Table
 from jaxeco.errors import InputError, choices
@@ -22,9 +20,7 @@ def read_borders(source: Source, sites: list[str], everywhere: list[str]) -> lis
 
     `everywhere` also holds the sites that `[data] keep` left out, whose borders are dropped.
     """
-    table = read_table(source.neighbours, source)
-    if isinstance(source.neighbours, pd.DataFrame):
-        table = replace(table, name="the table of neighbours")
+    table = side_table(source, "neighbours")
     known = np.array(everywhere, object)
     other = table.find(*NEIGHBOUR_NAMES)
     first_names = [*as_list(source.columns.get("site"))[:1], "from", *(name for name in SITE_NAMES if name != "id")]
@@ -45,12 +41,7 @@ def read_borders(source: Source, sites: list[str], everywhere: list[str]) -> lis
 
 
 def _positions(table: Table, column: str, known: np.ndarray) -> np.ndarray:
-    names = table.labels(column, exact=True)
-    found = match_labels(names, known)
-    if (found < 0).any():
-        mend = choices(names[np.argmin(found)], known[:2000])
-        table.require(found >= 0, column, f"is not a site of the data. Correct the name, or remove it. {mend}")
-    return found
+    return positions(table, column, list(known), "is not a site of the data. Correct the name, or remove it.")
 
 
 def _listed(table: Table, key: str, other: str, known: np.ndarray) -> Pairs:

@@ -12,7 +12,7 @@ from jaxeco.data.covariates import Covariates
 from jaxeco.data.files import main_table
 from jaxeco.data.histories import FREQ_NAMES
 from jaxeco.data.history_text import HISTORY_NAMES, expand_histories
-from jaxeco.data.source import Source, as_list
+from jaxeco.data.source import KEYS_OF_SITES, Source, as_list
 from jaxeco.data.survey import Survey
 from jaxeco.data.table import Table
 from jaxeco.errors import InputError, listing
@@ -33,9 +33,7 @@ class _Releases(NamedTuple):
 def read_recoveries(source: Source) -> Survey:
     table = main_table(source)
     table.check_roles(_ROLES)
-    for key in ("sites", "neighbours", "seasons", "species"):
-        if getattr(source, key) is not None:
-            raise InputError(f"[data] {key} has no meaning for band recoveries. Remove it; keep chooses rows.")
+    source.refuse_keys(KEYS_OF_SITES, "band recoveries")
     if source.format not in (None, "live-dead"):
         raise InputError(f'[data] format cannot be "{source.format}" for band recoveries. Use "live-dead", or none.')
     is_matrix = source.format is None or table.facts.get("layout") == "recoveries"
@@ -53,7 +51,7 @@ def read_recoveries(source: Source) -> Survey:
 def blank_recoveries(occasions: int, first: np.ndarray, banded: np.ndarray) -> Survey:
     """A design with nothing recovered yet."""
     limits.check_shape("The design", len(first), occasions)
-    found = _Releases(wide.numbered(occasions), first, banded, np.zeros((len(first), occasions), np.int64))
+    found = _Releases(wide.ordinals(occasions), first, banded, np.zeros((len(first), occasions), np.int64))
     return _survey("the design", found, {}, {"intervals": [1.0] * occasions}, None)
 
 
@@ -84,7 +82,7 @@ def _survey(
         "banded": Variable("release", found.banded),
         "first": Variable("release", found.first),
     }
-    coords = {"release": wide.numbered(len(found.first)), "occasion": found.occasions}
+    coords = {"release": wide.ordinals(len(found.first)), "occasion": found.occasions}
     return Survey("recoveries", name, coords, observed, covariates, facts, lines)
 
 
@@ -127,8 +125,8 @@ def _from_matrix(table: Table) -> tuple[Table, _Releases, list[str]]:
     for row in np.flatnonzero(recovered.sum(1) > banded)[:1]:
         problem = f"there are more recoveries ({recovered[row].sum():,}) than releases ({banded[row]:,})."
         table.refuse(row, banded_column, f"{problem} Correct the counts.")
-    if not (kept := banded > 0).any():
-        raise InputError(f"{table.name} holds no animals: every count of {banded_column} is 0. Correct the counts.")
+    limits.check_some(table.name, banded, "animals")
+    kept = banded > 0
     others = table.others([year_column, banded_column, *(slot.column for slot in slots)])
     return table.take(kept), _Releases(labels, first[kept], banded[kept], recovered[kept]), others
 
@@ -161,10 +159,9 @@ def _from_live_dead(table: Table) -> tuple[Table, _Releases, list[str]]:
     wide.check_slots(table, slots)
     freq_column = table.find(*FREQ_NAMES)
     freq = table.counts(freq_column) if freq_column else np.ones(len(table), np.int64)
-    if not freq.any():
-        raise InputError(f"{table.name} holds no animals: every frequency is 0. Correct the counts.")
+    limits.check_some(table.name, freq, "animals")
     table, freq = table.take(freq > 0), freq[freq > 0]
-    codes = np.stack([wide.try_codes(table, slot.column)[0] for slot in slots], axis=1)
+    codes = wide.slot_codes(table, slots)[0]
     for at, slot in enumerate(slots):
         table.require(np.isin(codes[:, at], (0, 1)), slot.column, "is not 0 or 1, as in a live-dead pair. Correct it.")
     live, dead = codes[:, ::2] > 0, codes[:, 1::2] > 0
@@ -186,7 +183,7 @@ def _from_live_dead(table: Table) -> tuple[Table, _Releases, list[str]]:
     _, examples, release = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     totals = np.zeros((len(examples), dead.shape[1] + 1), np.int64)
     np.add.at(totals, release.ravel(), np.column_stack([dead * freq[:, None], freq]))
-    found = _Releases(wide.numbered(dead.shape[1]), first[examples], totals[:, -1], totals[:, :-1])
+    found = _Releases(wide.ordinals(dead.shape[1]), first[examples], totals[:, -1], totals[:, :-1])
     return table.take(examples), found, others
 
 

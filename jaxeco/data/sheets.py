@@ -53,6 +53,12 @@ def rows_table(rows: Iterable[Sequence[Any]], name: str, spelling: Spelling) -> 
     return _named(frame, [header[at] for at in kept], name, lines, spelling)
 
 
+def headed_frame(columns: Sequence[tuple[str, Any]]) -> pd.DataFrame:
+    """A frame of (heading, values), in which a heading may come twice."""
+    frame = pd.DataFrame({at: values for at, (_, values) in enumerate(columns)})
+    return frame.set_axis([heading for heading, _ in columns], axis=1)
+
+
 def frame_table(frame: pd.DataFrame, name: str, spelling: Spelling, lines: np.ndarray | None = None) -> Table:
     """A DataFrame's cells. Categorical columns are factors, and an index of labels becomes a column."""
     limits.check_shape(name, *frame.shape)

@@ -1,7 +1,7 @@
 """Where the data are and how to read them: the `[data]` table of a model file."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 from jaxeco.errors import InputError, choices
 
 TABLES = ("file", "sites", "neighbours", "planned")
+KEYS_OF_SITES = ("sites", "neighbours", "seasons", "species")
 FORMATS = ("live", "live-dead", "counts")
 
 
@@ -54,6 +55,12 @@ class Source:
             if not fits(checked[key]):
                 raise InputError(f"[data] {key} must be {wanted}, not {value!r}.")
         return cls(**checked)
+
+    def refuse_keys(self, keys: Iterable[str], layout: str) -> None:
+        """Refuse the settings that a reader would otherwise pass over in silence."""
+        for key in keys:
+            if (value := getattr(self, key)) is not None and not (isinstance(value, dict) and not value):
+                raise InputError(f"[data] {key} has no meaning for {layout}. Remove it; keep chooses rows.")
 
     def settings(self) -> dict[str, Any]:
         """The keys that are set, as JSON values. Tables held in memory are left out."""

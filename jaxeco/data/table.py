@@ -1,7 +1,7 @@
 """Cells with their origin, and getters that refuse by file, row and column."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
@@ -105,6 +105,10 @@ class Table:
             if role not in known:
                 raise InputError(f"[data] columns has no role {role!r} for this model. {choices(role, known)}")
 
+    def with_roles(self, roles: Mapping[str, Any]) -> "Table":
+        """Borrow another table's roles, as far as this one has their columns."""
+        return replace(self, roles={role: name for role, name in roles.items() if self.named(str(name))})
+
     def take(self, rows: np.ndarray) -> "Table":
         """The rows that a mask or an array of positions picks."""
         return replace(self, cells=self.cells.iloc[rows].reset_index(drop=True), lines=self.lines[rows])
@@ -123,6 +127,10 @@ class Table:
             cell = self.cells[column].iloc[row]
             shown = "an empty cell" if pd.isna(cell) or cell == "" else repr(text_of(cell)[:80])
             self.refuse(row, column, f"{shown} {problem}")
+
+    def require_rows(self) -> None:
+        if not len(self):
+            raise InputError(f"{self.name} has a header but no rows. Add the data below it.")
 
     def raw(self, column: str) -> np.ndarray:
         return self.cells[self.own(column)].to_numpy()

@@ -62,6 +62,11 @@ def squash(name: Any) -> str:
     return re.sub(r"[\s._-]", "", fold(name))
 
 
+def natural_order(label: str) -> tuple[object, ...]:
+    """A key that sorts s2 before s10."""
+    return tuple(int(part) if index % 2 else part.casefold() for index, part in enumerate(re.split(r"(\d+)", label)))
+
+
 def _number_text(cell: str) -> str:
     return fold(cell).replace("\N{MINUS SIGN}", "-")
 

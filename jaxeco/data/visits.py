@@ -60,7 +60,7 @@ def locate_visits(table: Table, source: Source, several_species: bool, several_s
     labels, used = wide.unit_labels(table, "site", SITE_NAMES, exact=not is_long)
     if labels is None and is_long:
         table.column("site")
-    site, sites = pd.factorize(np.array(wide.numbered(len(table)), object) if labels is None else labels)
+    site, sites = pd.factorize(np.array(wide.ordinals(len(table)), object) if labels is None else labels)
     repeats = len(sites) < len(table)
     zeros = np.zeros(len(table), np.intp)
 
@@ -172,7 +172,7 @@ def _long_visits(table: Table, keys: tuple[np.ndarray, ...]) -> tuple[np.ndarray
     elif keys[1].any():
         table.column("visit")
     visit = pd.Series(order).groupby(list(keys)).rank(method="dense").to_numpy(np.intp) - 1
-    return visit, wide.numbered(int(visit.max()) + 1), []
+    return visit, wide.ordinals(int(visit.max()) + 1), []
 
 
 def _refuse_repeats(table: Table, cells: np.ndarray, sites: np.ndarray, is_long: bool) -> None:
@@ -206,7 +206,7 @@ def _choose(grid: Visits, setting: Any, table: Table, several: bool) -> Visits:
     counts = list(setting.values()) if isinstance(setting, dict) else as_list(setting)
     if several and (counts == [len(seasons)] or counts == list((grid.slots >= 0).sum(axis=1))):
         return replace(grid, seasons=list(setting)) if isinstance(setting, dict) and len(counts) > 1 else grid
-    if seasons == wide.numbered(len(counts)) and not set(map(str, counts)) & set(seasons) and len(set(counts)) > 1:
+    if seasons == wide.ordinals(len(counts)) and not set(map(str, counts)) & set(seasons) and len(set(counts)) > 1:
         return replace(grid, seasons=[str(label) for label in counts])
     chosen = np.sort(_positions(as_list(setting), seasons, "seasons", table))
     rows = grid.rows[:, :, chosen] if grid.rows.shape[2] > 1 else grid.rows
@@ -231,5 +231,5 @@ def _split(grid: Visits, setting: Any, table: Table) -> Visits:
         )
     steps, sizes = np.arange(max(counts)), np.array(counts)[:, None]
     at = np.where(steps < sizes, np.cumsum(sizes, axis=0) - sizes + steps, -1)
-    grid = replace(grid, seasons=labels or wide.numbered(len(counts)), visits=wide.numbered(max(counts)))
+    grid = replace(grid, seasons=labels or wide.ordinals(len(counts)), visits=wide.ordinals(max(counts)))
     return replace(grid, slots=at) if grid.endings else replace(grid, rows=np.where(at < 0, -1, grid.rows[:, :, 0, at]))

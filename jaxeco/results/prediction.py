@@ -11,7 +11,6 @@ It leaves out what the table lacks the covariates for. A quantity whose labels h
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -86,10 +85,8 @@ def new_table(new: Any, settings: Mapping[str, Any]) -> Table:
     inherited = {key: settings.get(key) for key in ("missing", "dates", "columns")}
     source = Source.from_settings(inherited | {key: value for key, value in given.items() if key != "file"})
     table = read_table(given["file"], source)
-    if not len(table):
-        raise InputError(f"{table.name} has no rows. Give a row for each prediction.")
-    roles = {role: name for role, name in source.columns.items() if isinstance(name, str) and table.named(name)}
-    return replace(table, roles=roles)
+    table.require_rows()
+    return table.with_roles(source.columns)
 
 
 def plain_predictors(fit: "Fit") -> dict[str, Predictor]:

@@ -1,7 +1,6 @@
 """The cells at which a parameter has a value, with the covariates of each: the one place that handles their gaps."""
 
 import dataclasses
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
@@ -11,11 +10,8 @@ import pandas as pd
 from xarray import Variable
 
 from jaxeco.data.survey import Survey
+from jaxeco.data.values import natural_order
 from jaxeco.errors import InputError, choices
-
-
-def natural_order(label: str) -> tuple[object, ...]:
-    return tuple(int(part) if index % 2 else part.casefold() for index, part in enumerate(re.split(r"(\d+)", label)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data import limits
-from jaxeco.data.sheets import frame_table
+from jaxeco.data.sheets import frame_table, headed_frame
 from jaxeco.data.source import Source, as_list
 from jaxeco.data.table import Table
 from jaxeco.data.values import Spelling, text_of
@@ -110,14 +110,12 @@ def _histories(
     lines = np.array([statement.line for statement in statements])
     groups = _group_count(cells, name, source, comments)
     counts = np.array([[_count(word, name, line) for word in words[1 : 1 + groups]] for line, words in statements])
+    limits.check_some(name, counts, "animals")
     row, group = np.nonzero(counts)
-    if len(row) == 0:
-        raise InputError(f"{name} holds no animals: every count is 0. Correct the counts.")
     names = as_list(source.covariates) or [f"cov{at + 1}" for at in range(width - 1 - groups)]
     columns = [("ch", cells[row, 0]), ("freq", counts[row, group]), *_factors(source, labels, groups, group).items()]
     columns += [(covariate, cells[row, 1 + groups + at]) for at, covariate in enumerate(names)]
-    frame = pd.DataFrame({at: values for at, (_, values) in enumerate(columns)})
-    return frame_table(frame.set_axis([heading for heading, _ in columns], axis=1), name, spelling, lines[row])
+    return frame_table(headed_frame(columns), name, spelling, lines[row])
 
 
 def _group_count(cells: np.ndarray, name: str, source: Source, comments: str) -> int:

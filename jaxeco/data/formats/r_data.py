@@ -6,11 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxeco.data.formats.parts import choose_part
 from jaxeco.data.formats.r_objects import RValue, damaged, read_objects
-from jaxeco.data.sheets import ROW_NAMES, frame_table
+from jaxeco.data.sheets import ROW_NAMES, frame_table, headed_frame
 from jaxeco.data.table import Table
 from jaxeco.data.values import Spelling
 from jaxeco.errors import InputError
@@ -30,15 +29,13 @@ def r_table(data: bytes, name: str, wanted: str | None, encoding: str | None, sp
         chosen = choose_part(name, wanted, list(found), likely, "object")
         name = name if len(likely) == 1 else f"{name}#{chosen}"
         item, build = found[chosen]
-        columns = build(item, name)
-        frame = pd.DataFrame({at: values for at, (_, values) in enumerate(columns)})
+        frame = headed_frame(build(item, name))
         facts = _facts(item, objects.get(f"{chosen}_units"))
     except InputError:
         raise
     except Exception as error:  # The parser reports a damaged file by whatever error it runs into.
         raise damaged(name, error) from None
-    table = frame_table(frame.set_axis([heading for heading, _ in columns], axis=1), name, spelling)
-    return replace(table, facts=facts)
+    return replace(frame_table(frame, name, spelling), facts=facts)
 
 
 def _tables(label: str, item: RValue) -> Iterator[tuple[str, tuple[RValue, Builder]]]:
