@@ -248,6 +248,7 @@ def _measure(transects: Transects, own: dict[str, np.ndarray], labels: np.ndarra
         for at in np.flatnonzero(~pd.Index(regions).isin(regions[surveyed]))[:1]:
             transects.refuse(at, AREA, f"no transect of the region {regions[at]} was surveyed. Remove its rows.")
         own[AREA] = area
+    transects.refuse_stray_regions(own)
     return surveyed
 
 

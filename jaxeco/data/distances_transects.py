@@ -1,7 +1,9 @@
 """The transects of a distance survey: which rows belong to each, with its effort, region and covariates."""
 
+import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from difflib import SequenceMatcher
 from typing import Self
 
 import numpy as np
@@ -25,6 +27,7 @@ NAMES = {
     SIZE: (SIZE, "group size", "cluster size"),
 }
 """The roles and headings that each answers to."""
+MOST_REGIONS_COMPARED = 200
 
 
 def column_of(table: Table, name: str) -> str | None:
@@ -145,6 +148,34 @@ class Transects:
         sheet, column = self._find(name) or (self, None)
         sheet.table.refuse(int(np.argmax(sheet.of_row == transect)), column, problem)
 
+    def refuse_stray_regions(self, own: Mapping[str, np.ndarray]) -> None:
+        """A slip in one row's region makes a transect of that row, with an effort and perhaps an area of its own."""
+        if REGION not in own:
+            return
+        frame = pd.DataFrame({name: own[name] for name in (REGION, SAMPLE, SURVEY, EFFORT, AREA) if name in own})
+        is_one_row = np.bincount(self.of_row, minlength=self.count) == 1
+        region = frame.groupby(REGION)[REGION]
+        is_alone = (region.transform("size") == 1).to_numpy()
+        if SAMPLE in own and not is_one_row.all():
+            # Regions that number their transects afresh share many labels, and a slip leaves them sharing one.
+            is_shared = frame.groupby(SAMPLE)[REGION].transform("nunique") > 1
+            shares_one = frame[SAMPLE].where(is_shared).groupby(frame[REGION]).transform("nunique") == 1
+            twins = frame.groupby(list(frame.columns[1:]), dropna=False).ngroup()
+            # A region of one transect shares one label in either case.
+            is_odd = np.where(is_alone, ~is_alone.all(), shares_one & (frame[SAMPLE][is_shared].nunique() == 1))
+            for at in np.flatnonzero(is_one_row & is_odd & twins.duplicated(keep=False))[:1]:
+                other = own[REGION][(twins == twins[at]) & (frame.index != at)][0]
+                problem = f"transect {own[SAMPLE][at]} is in {own[REGION][at]} here, and in {other} in other rows."
+                self.refuse(at, REGION, f"{problem} Correct the region or, if they are two, give each its own label.")
+        if AREA in own and region.ngroups <= MOST_REGIONS_COMPARED:
+            is_stray = is_alone & is_one_row
+            for at in np.flatnonzero(is_stray).tolist():
+                name = own[REGION][at]
+                for other in pd.unique(own[REGION][~is_stray & (own[AREA] == own[AREA][at])]):
+                    if _is_misspelling(name, other):
+                        problem = f"the region {name} has this row alone, and the area of {other}."
+                        self.refuse(at, REGION, f"{problem} Correct its name or, if it is a region, name it apart.")
+
     def add_covariates(self, covariates: Covariates, kept: np.ndarray, skipped: Collection[str | None]) -> list[str]:
         """Add the columns that have one value a transect, and return the others."""
         varying = []
@@ -159,6 +190,12 @@ class Transects:
                 else:
                     covariates.add_columns(table, [column], "transect", rows[kept])
         return varying
+
+
+def _is_misspelling(name: str, other: str) -> bool:
+    """Names that differ in a number or a letter of their own, as Block A and Block B do, are meant to differ."""
+    first, second = (re.sub(r"[\W\d_]|(?<![^\W_])\w\b", "", fold(each)) for each in (name, other))
+    return first != second and SequenceMatcher(None, first, second).ratio() >= 0.8
 
 
 def walked_rows(source: Source, of_objects: Collection[str]) -> tuple[Table, np.ndarray]:

@@ -141,6 +141,16 @@ def _weights(table: Table) -> tuple[np.ndarray, np.ndarray, list[str | None]]:
     return abs(freq), lost, [freq_column, lost_column]
 
 
+def refuse_unnamed_freq(table: Table) -> None:
+    """Taken for a covariate, a column that counts animals would leave one animal a row."""
+    column = None if table.find(*FREQ_NAMES) else table.find("count", "n")
+    if column and not table.cells.duplicated(table.others([column, *map(table.named, ANIMAL_NAMES)])).any():
+        raise InputError(
+            f"{table.name}: no two rows are alike, so column {column} may count the animals in each. If it "
+            f'does, set columns = {{ freq = "{column}" }} in [data]. If it does not, rename it.'
+        )
+
+
 def _from_wide(
     table: Table, slots: list[wide.Slot], source: Source, codes: Sequence[int], covariates: Covariates
 ) -> _Histories:
@@ -151,12 +161,7 @@ def _from_wide(
             "jaxeco has no model for. Pool each season into one column, or keep the columns of one season."
         )
     freq, lost, used = _weights(table)
-    column = None if used[0] else table.find("count", "n")
-    if column and not table.cells.duplicated([slot.column for slot in slots]).any():
-        raise InputError(
-            f"{table.name}: no two histories are alike, so column {column} may count the animals with each. If it "
-            f'does, set columns = {{ freq = "{column}" }} in [data]. If it does not, rename it.'
-        )
+    refuse_unnamed_freq(table)
     limits.check_some(table.name, freq, "animals")
     numbers = np.flatnonzero(freq) + 1
     table, freq, lost = table.take(freq > 0), freq[freq > 0], lost[freq > 0]

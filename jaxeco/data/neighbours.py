@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data.files import SITE_NAMES, match_labels, positions, side_table
+from jaxeco.data.sheets import ROW_NAMES
 from jaxeco.data.source import Source, as_list
 from jaxeco.data.table import Table
 from jaxeco.errors import InputError, choices
@@ -23,8 +24,8 @@ def read_borders(source: Source, sites: list[str], everywhere: list[str]) -> lis
     table = side_table(source, "neighbours")
     known = np.array(everywhere, object)
     other = table.find(*NEIGHBOUR_NAMES)
-    first_names = [*as_list(source.columns.get("site"))[:1], "from", *(name for name in SITE_NAMES if name != "id")]
-    key = table.find(*first_names) or table.columns[0]
+    usual = (name for name in SITE_NAMES if name not in ("id", ROW_NAMES))
+    key = table.find(*as_list(source.columns.get("site"))[:1], "from", *usual)
     one, two, length, rows = _listed(table, key, other, known) if other else _square(table, key, known)
     for at in np.flatnonzero((one == two) & (length > 0))[:1]:
         table.refuse(rows[at], None, f"{known[one[at]]} is given as its own neighbour. Remove that border.")
@@ -44,12 +45,17 @@ def _positions(table: Table, column: str, known: np.ndarray) -> np.ndarray:
     return positions(table, column, list(known), "is not a site of the data. Correct the name, or remove it.")
 
 
-def _listed(table: Table, key: str, other: str, known: np.ndarray) -> Pairs:
+def _listed(table: Table, key: str | None, other: str, known: np.ndarray) -> Pairs:
     """Without a column of lengths, all borders count the same. A row with no neighbour stands for an island."""
-    if key == other:
-        raise InputError(f"{table.name} has the column {other}, but none for the site. Add one named site.")
     border = table.find(*BORDER_NAMES)
-    if border is None and (spare := table.others([key, other])):
+    spare = table.others([key, other, border, ROW_NAMES])
+    if key is None:
+        # Numbers of rows pass for numbered sites, so the first of several columns is no safe guess.
+        left = spare or table.others([other, border])
+        if len(left) != 1:
+            raise InputError(f"{table.name} has the column {other}, but none named site. Add one, or rename it.")
+        key, spare = left[0], []
+    if border is None and spare:
         raise InputError(
             f"{table.name} has a column {spare[0]}, but none named border. "
             "Rename it if it holds the lengths of the borders, and remove it if all borders count the same."
@@ -61,10 +67,11 @@ def _listed(table: Table, key: str, other: str, known: np.ndarray) -> Pairs:
     return one[rows], _positions(paired, other, known), length, rows
 
 
-def _square(table: Table, key: str, known: np.ndarray) -> Pairs:
+def _square(table: Table, key: str | None, known: np.ndarray) -> Pairs:
     """A blank or 0 is no border, so one triangle is enough."""
+    key = key or table.columns[0]
     site_of_row = _positions(table, key, known)
-    columns = table.others([key, table.named("id")])
+    columns = table.others([key, table.named("id"), ROW_NAMES])
     site_of_column = match_labels(np.array(columns, object), known)
     for at in np.flatnonzero(site_of_column < 0)[:1]:
         raise InputError(

@@ -10,7 +10,7 @@ from jaxeco.data import columns as wide
 from jaxeco.data import limits
 from jaxeco.data.covariates import Covariates
 from jaxeco.data.files import main_table
-from jaxeco.data.histories import FREQ_NAMES
+from jaxeco.data.histories import FREQ_NAMES, refuse_unnamed_freq
 from jaxeco.data.history_text import HISTORY_NAMES, expand_histories
 from jaxeco.data.source import KEYS_OF_SITES, Source, as_list
 from jaxeco.data.survey import Survey
@@ -157,6 +157,7 @@ def _from_live_dead(table: Table) -> tuple[Table, _Releases, list[str]]:
             'Look for a lost leading zero. If these are live captures, use family = "cjs".'
         )
     wide.check_slots(table, slots)
+    refuse_unnamed_freq(table)
     freq_column = table.find(*FREQ_NAMES)
     freq = table.counts(freq_column) if freq_column else np.ones(len(table), np.int64)
     limits.check_some(table.name, freq, "animals")

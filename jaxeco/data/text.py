@@ -24,6 +24,7 @@ _MARKS = (
 _SEPARATORS = "\t;,| "
 _SAMPLE = 2**18
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_STRAYS_AS_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 # Western text has accented letters one or two at a time, among spaces and the usual signs.
 _SIGNS = "[\xa0-\xa3\xa7\xa9\xab\xad\xae\xb0-\xb5\xb7\xb9-\xbf\u2013-\u2026\u2030\u20ac\u2122]{0,3}"
 _WESTERN = re.compile(f"{_SIGNS}[\xaa\xc0-\u017e]{{0,2}}{_SIGNS}")
@@ -59,23 +60,28 @@ def _guess(data: bytes, name: str, lenient: bool) -> str:
     """UTF-8, Shift JIS or Windows-1252. Other code pages cannot be told apart, so they must be named."""
     if _decodes(data, "utf-8"):
         return data.decode()
-    # A UTF-8 file that an older program has added to holds both.
-    mixed = data.decode("utf-8", "surrogateescape")
-    strays = len(_STRAY_BYTE.findall(mixed))
-    if len(mixed) - len(mixed.encode("ascii", "ignore")) >= 2 * strays:
-        return _STRAY_BYTE.sub(lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", "replace"), mixed)
-    if _is_japanese(data):
-        return data.decode("cp932")
-    text = data.decode("cp1252", "replace")
-    runs = set(re.findall(r"[^\x00-\x7f]+", text))
+    # A UTF-8 file that an older program has added to holds both. Parts of GBK pass for UTF-8 too.
+    text = data.decode("utf-8", "surrogateescape")
+    is_mixed = len(text) - len(text.encode("ascii", "ignore")) >= 2 * len(_STRAY_BYTE.findall(text))
+    if not is_mixed:
+        text = data.decode("ascii", "surrogateescape")
+    runs = {_as_western(run) for run in set(re.findall(r"[^\x00-\x7f]+", text)) if _STRAY_BYTE.search(run)}
     odd = [run for run in runs if not _WESTERN.fullmatch(run)]
-    if lenient or 2 * len(odd) <= len(runs):
+    is_western = 2 * len(odd) <= len(runs)
+    if not (is_mixed and is_western) and _is_japanese(data):
+        return data.decode("cp932")
+    text = _as_western(text)
+    if lenient or is_western:
         return text
     line = text.count("\n", 0, min(map(text.index, odd[:100]))) + 1
     raise InputError(
         f"{name}, row {line}: the text is not UTF-8, UTF-16, Windows-1252 or Shift JIS. Save the file as UTF-8, "
         'or name its encoding in [data], such as encoding = "windows-1251" or "gbk".'
     )
+
+
+def _as_western(text: str) -> str:
+    return text.translate(_STRAYS_AS_WESTERN)
 
 
 def _decodes(data: bytes, encoding: str) -> bool:
@@ -100,7 +106,8 @@ def _is_japanese(data: bytes) -> bool:
         letters = [letter for letter in word if not letter.isascii()]
         if len(letters) == 1:
             return len(word) == 1 and is_common(word)
-        return any(map(is_common, letters)) or bool(re.fullmatch("[\uff66-\uff9f]{3,}", word))
+        # GBK passes for half-width kana, but no word starts with a small one or a mark.
+        return any(map(is_common, letters)) or bool(re.fullmatch("[\uff71-\uff9d][\uff66-\uff9f]{2,}", word))
 
     return 2 * sum(map(is_japanese, words)) >= len(words)
 

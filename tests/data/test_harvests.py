@@ -84,6 +84,20 @@ def test_every_layout_of_neighbours_gives_the_same_borders(neighbours):
     assert read(neighbours=neighbours).facts["borders"] == [[0, 1, 4], [1, 2, 1.5]]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        '"","town","neighbour","border"\n"1",2,3,1\n',
+        '"","site","neighbour"\n"1",2,3\n',
+        '"","site","2","3"\n"1",2,0,1\n',
+        '"","2","3"\n"2",0,1\n',
+    ],
+)
+def test_the_row_numbers_that_r_writes_are_not_taken_for_sites(saved, text):
+    numbered = TABLE.assign(site=[1, 1, 2, 2, 3, 3])
+    assert read(numbered, neighbours=saved(text).file).facts["borders"] == [[1, 2, 1]]
+
+
 def test_the_borders_of_a_site_that_is_not_kept_are_dropped():
     assert read(neighbours=PAIRS, keep={"site": ["s10", "s11"]}).facts["borders"] == [[0, 1, 1.5]]
 
@@ -97,6 +111,8 @@ def test_the_borders_of_a_site_that_is_not_kept_are_dropped():
         (PAIRS.assign(border=[4, -1]), "border"),
         (PAIRS.assign(neighbour="s2"), "1.5 here and 4 above"),
         (PAIRS.rename(columns={"border": "km"}), "none named border"),
+        (PAIRS.iloc[:0], "table of neighbours has a header but no rows"),
+        (PAIRS.rename(columns={"site": "town"}).assign(id=[1, 2]), "none named site"),
     ],
 )
 def test_bad_neighbours_are_refused(neighbours, message):
