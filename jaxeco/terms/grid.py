@@ -120,8 +120,9 @@ class Grid:
             values = self.columns[name]
             missing = pd.isna(values) if values.dtype == object else ~np.isfinite(values)
             if (gaps := missing & self.needed).any():
+                # The place is that of the covariate's cell: no one animal is to blame for a gap in the weather.
                 raise InputError(
-                    f"{self.place(np.argwhere(gaps)[0], gaps.shape)}: {name} is missing, and the formula for "
+                    f"{self.place(np.argwhere(gaps)[0], values.shape)}: {name} is missing, and the formula for "
                     f"{parameter} needs it there. Fill it in, or mark the observation as missing too."
                 )
             known = known & ~missing
@@ -132,11 +133,13 @@ class Grid:
 
     def place(self, cell: Sequence[int], shape: tuple[int, ...]) -> str:
         """A cell in words, such as "birds.csv, row 4, site 3, visit 2"."""
-        words = [self.survey.name]
+        words, lines = [self.survey.name], self.survey.lines
         for (axis, labels), index, length in zip(self.coords.items(), cell, shape, strict=True):
-            if length == len(labels):
-                if axis == next(iter(self.survey.coords)) and self.survey.lines is not None:
-                    words += [f"row {self.survey.lines[index]}"] if len(self.survey.lines) == length else []
+            if length != len(labels):
+                continue
+            if axis == next(iter(self.survey.coords)) and lines is not None and len(lines) == length:
+                words += [f"row {lines[index]}", f"{axis} {labels[index]}"]
+            elif length > 1:
                 words.append(f"{axis} {labels[index]}")
         return ", ".join(words)
 
