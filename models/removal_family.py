@@ -40,7 +40,7 @@ class Removal(tk.Family):
         passes = [str(number + 1) for number in range(len(catch))]
         return tk.Survey(self.layout, name, {"pass": passes}, {"catch": tk.Variable("pass", catch)}, covariates)
 
-    def table(self, survey: tk.Survey, simulated: tk.Arrays) -> pd.DataFrame:
+    def as_table(self, survey: tk.Survey, simulated: tk.Arrays) -> pd.DataFrame:
         return pd.DataFrame(simulated | {name: column.values for name, column in survey.covariates.items()})
 
     def study(self, survey: tk.Survey, priors: tk.Priors) -> tk.Study:

@@ -26,7 +26,7 @@ MEMBERS = {
     Average: "summary",
     Table: "column covariate others counts",
     je.Misidentification: "latent_frequencies",
-    Family: "fit simulate replace numpyro_model read plan study table check design_axes",
+    Family: "fit simulate replace numpyro_model read plan study as_table validate design_axes",
     je.toolkit.Study: "log_likelihood simulate reduce latents derived pointwise tallies estimates gibbs_blocks "
     "first_hidden sweep refuse_impossible",
     je.toolkit.Parameter: "of shares",

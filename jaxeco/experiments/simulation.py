@@ -31,7 +31,7 @@ def simulate(
         observed, values = runtime.run(simulate_dataset, ready, fixed, runtime.key_for(seed), np.int32(0))
     if not quiet:
         print_priors(study.priors)
-    table = marked(model.table(survey, observed), model.data)
+    table = marked(model.as_table(survey, observed), model.data)
     table.attrs["truth"] = {
         row: float(value)
         for name, quantity in study.quantities().items()

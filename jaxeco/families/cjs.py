@@ -58,7 +58,7 @@ class CJS(Family):
         survey = open_surveys.with_planned_intervals(blank_histories(occasions, len(first)), design)
         return with_observed(survey, {"captures": first[:, None] == np.arange(occasions)})
 
-    def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         animals = with_observed(_one_row_an_animal(survey), simulated)
         if survey.observed["lost"].values.any():
             study = self.study(survey, Priors(self.priors))

@@ -31,6 +31,7 @@ from jaxeco.families.closed_histories import (
     written_out,
 )
 from jaxeco.families.family import Family, formula, option
+from jaxeco.families.open_surveys import planned_losses
 from jaxeco.families.study import Study
 from jaxeco.terms.covariates import CovariateModel
 from jaxeco.terms.covariates_reading import read_entry
@@ -58,7 +59,7 @@ class Closed(Family):
     name = "closed"
     layout = "histories"
     design_axes: ClassVar = {"occasions": "occasion"}
-    design_keys: ClassVar = ("removal", "animals")
+    design_keys: ClassVar = ("losses", "caught")
 
     p: str = formula()
     heterogeneity: str | None = option(None, *KINDS)
@@ -67,7 +68,7 @@ class Closed(Family):
     conditional: bool = False
     covariates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
-    def check(self) -> None:
+    def validate(self) -> None:
         if self.classes is not None:
             whole_number(self.classes, "classes", 2, MOST_CLASSES)
             if self.heterogeneity != "mixture":
@@ -87,20 +88,18 @@ class Closed(Family):
         return read_histories(source)
 
     def plan(self, design: Mapping[str, Any]) -> Survey:
-        if self.conditional and "animals" not in design:
-            raise InputError("A conditional model is simulated for a given number seen. Add animals = 50 to [design].")
-        if "animals" in design and not self.conditional:
-            raise InputError("animals in [design] is for a conditional model. Set N under [truth] or [priors].")
-        removal = design.get("removal", 0)
-        if not (isinstance(removal, int | float) and 0 <= removal <= 1):
-            raise InputError(f"removal in [design] is a chance, from 0 to 1, and cannot be {removal!r}.")
-        animals = whole_number(design.get("animals", TYPICAL_ANIMALS), "animals in [design]", 1)
+        if self.conditional and "caught" not in design:
+            raise InputError("A conditional model is simulated for a given number seen. Add caught = 50 to [design].")
+        if "caught" in design and not self.conditional:
+            raise InputError("caught in [design] is for a conditional model. Set N under [truth] or [priors].")
+        losses = planned_losses(design)
+        animals = whole_number(design.get("caught", TYPICAL_ANIMALS), "caught in [design]", 1)
         survey = blank_histories(
             design["occasions"], animals * bool(self.conditional or self.covariates or self.groups)
         )
-        return dataclasses.replace(survey, facts=survey.facts | {"removal": float(removal)})
+        return dataclasses.replace(survey, facts=survey.facts | {"losses": losses})
 
-    def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         if self.conditional:
             own = {name: values for name, values in survey.covariates.items() if "animal" in values.dims}
             return written_out(survey, simulated, {name: own[name][np.asarray(simulated["row"])] for name in own})

@@ -109,7 +109,7 @@ class ConditionalStudy(Study):
 
     def ready_to_simulate(self, truth: Mapping[str, np.ndarray]) -> "ConditionalStudy":
         if self.freq.sum() > MOST_SIMULATED:
-            raise InputError(f"At most {MOST_SIMULATED:,} animals can be simulated. Set fewer animals in [design].")
+            raise InputError(f"At most {MOST_SIMULATED:,} animals can be simulated. Lower caught in [design].")
         return super().ready_to_simulate(truth)
 
     def derived(self, params: Arrays) -> Arrays:

@@ -114,10 +114,10 @@ def count_trials(observed: Arrays, p: Predictor) -> Arrays:
 
 
 class Trapping(Node):
-    """How the animals are sought. `removal` is the chance that a captured animal is not released."""
+    """How the animals are sought. `losses` is the chance that a captured animal is not released."""
 
     active: np.ndarray  # [group, occasion]
-    removal: np.ndarray
+    losses: np.ndarray
     has_gaps: bool = static()
     removes: bool = static()
 
@@ -137,8 +137,8 @@ class Trapping(Node):
                     "be caught: write 0. If part of the population was not trapped, name its column in groups."
                 )
         removed = arrays["freq"] @ arrays["lost"] / max(arrays["freq"] @ captures.sum(1), 1)
-        removal = survey.facts.get("removal", removed)
-        return cls(active=active, removal=np.array(removal, float), has_gaps=not active.all(), removes=bool(removal))
+        losses = survey.facts.get("losses", removed)
+        return cls(active=active, losses=np.array(losses, float), has_gaps=not active.all(), removes=bool(losses))
 
     def unmarked_trials(self, group: Array | np.ndarray, p: Predictor) -> Array:
         """The trials that an animal of each `group` must come through to stay unseen."""
@@ -154,7 +154,7 @@ class Trapping(Node):
         caught = jnp.where(marked, active & (luck < p[:, -1]), if_unmarked)
         observed = {"watched": active} if self.has_gaps else {}
         if self.removes:
-            removed = caught & (fate < self.removal)
+            removed = caught & (fate < self.losses)
             caught = caught & (jnp.cumsum(removed, 1) == removed)
             observed["lost"] = removed.any(1)
         return observed | {"captures": caught.astype(jnp.int8)}

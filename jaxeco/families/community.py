@@ -53,7 +53,7 @@ class Community(SiteFamily):
     p: str = formula()
     project: int = 0
 
-    def check(self) -> None:
+    def validate(self) -> None:
         check_projection(self.project)
 
     def read(self, source: Source) -> Survey:

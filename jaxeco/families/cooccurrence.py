@@ -60,7 +60,7 @@ class Cooccurrence(SiteFamily):
     order: int = 2
     project: int = 0
 
-    def check(self) -> None:
+    def validate(self) -> None:
         whole_number(self.order, "order, the most species in one term,", 1)
         check_projection(self.project)
         for name in PARAMETERS:

@@ -67,7 +67,7 @@ class Distance(Family):
     covered: float | None = None
     covariates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
-    def check(self) -> None:
+    def validate(self) -> None:
         self._strip()
         share = self.covered
         if share is not None and (isinstance(share, bool) or not isinstance(share, int | float) or not 0 < share <= 1):
@@ -127,7 +127,7 @@ class Distance(Family):
     def _heading(self, role: str) -> str:
         return str(self.data.get("columns", {}).get(role, role))
 
-    def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         if np.isnan(simulated["freq"]).any():
             raise InputError("This draw of density is too far out in its prior to simulate. Narrow the prior.")
         seen = {name: np.asarray(values)[np.asarray(simulated["freq"]) > 0] for name, values in simulated.items()}

@@ -12,6 +12,7 @@ from xarray import Variable
 from jaxeco.data.distances_strip import bin_labels
 from jaxeco.data.distances_transects import REGION, SAMPLE, SIZE, SURVEY, distinct_labels
 from jaxeco.data.survey import Survey
+from jaxeco.data.values import natural_order
 from jaxeco.errors import InputError
 from jaxeco.families.distance_study import MOST_OBJECTS_SHOWN, MOST_TRANSECTS_SHOWN, DistanceStudy
 from jaxeco.terms.blocks import Parameter
@@ -19,7 +20,7 @@ from jaxeco.terms.coefficients import INTERCEPT, Coefficients
 from jaxeco.terms.covariates import CovariateModel
 from jaxeco.terms.covariates_reading import read_entry
 from jaxeco.terms.formulas import parse_formula
-from jaxeco.terms.grid import Grid, match_name, natural_order
+from jaxeco.terms.grid import Grid, match_name
 from jaxeco.terms.labels import Quantity, numbered
 from jaxeco.terms.node import Arrays
 from jaxeco.terms.predictor import LOG, Link, Predictor

@@ -15,10 +15,10 @@ from jaxeco.data.distances_strip import Strip
 from jaxeco.data.distances_transects import AREA, EFFORT, REGION, SAMPLE, SIZE
 from jaxeco.data.survey import Survey
 from jaxeco.data.units import area_factor
+from jaxeco.data.values import natural_order
 from jaxeco.errors import InputError
 from jaxeco.terms.counts import draw_poisson
 from jaxeco.terms.covariates import CovariateModel
-from jaxeco.terms.grid import natural_order
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, Node, host, static
 from jaxeco.terms.numerics import tally

@@ -70,11 +70,11 @@ class Family:
         """Bind the formulas and priors to a survey, on the host and without looking at the response."""
         raise NotImplementedError
 
-    def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         """Simulated data as a table that `read` takes."""
         raise NotImplementedError
 
-    def check(self) -> None:
+    def validate(self) -> None:
         """Refuse options that are out of range or do not go together."""
 
     # Declaring a model
@@ -110,7 +110,7 @@ class Family:
                 object.__setattr__(self, field.name, word)
         Priors(self.priors)
         Source.from_settings(self.data)
-        self.check()
+        self.validate()
 
     def __repr__(self) -> str:
         given = (f"{key}={value!r}" for key, value in self.settings().items() if key != "family")

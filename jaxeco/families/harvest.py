@@ -58,7 +58,7 @@ class Harvest(Family):
     select: bool = False
     max_growth: float = 8
 
-    def check(self) -> None:
+    def validate(self) -> None:
         limit = self.max_growth
         if isinstance(limit, bool) or not isinstance(limit, int | float | np.number) or not 1 < limit < math.inf:
             raise InputError(f"max_growth must be a number above 1, as 2 allows a doubling each year, not {limit!r}.")
@@ -70,7 +70,7 @@ class Harvest(Family):
         source = Source.from_settings(self.data)
         return plan_harvests(design, source, None if source.file is None else self.read(source))
 
-    def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         return harvests_table(with_observed(survey, simulated))
 
     def study(self, survey: Survey, priors: Priors) -> Study:

@@ -59,7 +59,7 @@ class JollySeber(Family):
     conditional: bool = False
     density_dependence: str | None = option(None, "phi", "f", "both")
 
-    def check(self) -> None:
+    def validate(self) -> None:
         if self.entry is not None and self.f is not None:
             raise InputError("Give a formula for entry or for f, not both. The other is derived.")
         if self.entry is not None and (self.correlated or self.density_dependence):
@@ -75,9 +75,8 @@ class JollySeber(Family):
         return read_histories(source)
 
     def plan(self, design: Mapping[str, Any]) -> Survey:
-        occasions, losses = whole_number(design["occasions"], "occasions in [design]", 2), design.get("losses", 0)
-        if isinstance(losses, bool) or not isinstance(losses, int | float) or not 0 <= losses <= 1:
-            raise InputError(f"losses in [design] is the chance that a capture is a loss, from 0 to 1, not {losses!r}.")
+        occasions = whole_number(design["occasions"], "occasions in [design]", 2)
+        losses = open_surveys.planned_losses(design)
         if ("caught" in design) != self.conditional:
             raise InputError(
                 "[design] needs caught, the number of animals caught in each group, if and only if conditional = true. "
@@ -88,7 +87,7 @@ class JollySeber(Family):
         survey = open_surveys.with_planned_intervals(survey, design)
         return dataclasses.replace(survey, facts=survey.facts | {"losses": losses, "caught": caught})
 
-    def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         grouping, rows = Grouping.of(survey, self._formulas), len(simulated["freq"])
         group = simulated[grouping.key] if grouping.key else np.zeros(rows, int)
         animals = with_observed(blank_histories(survey.size("occasion"), rows), simulated)

@@ -55,7 +55,7 @@ class LatentMultinomial(Family):
     shapes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     moves: Any = None
 
-    def check(self) -> None:
+    def validate(self) -> None:
         if not callable(self.probabilities):
             raise InputError("probabilities must be a Python function from the parameters to the cells' probabilities.")
         object.__setattr__(self, "_declared", Declaration.of(self.matrix, self.moves))
@@ -79,7 +79,7 @@ class LatentMultinomial(Family):
         records = self._declaration.records
         return counts_survey("the design", records, np.zeros(len(records), np.int64))
 
-    def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         return pd.DataFrame({"record": survey.coords["count"], "count": np.asarray(simulated["counts"], np.int64)})
 
     def study(self, survey: Survey, priors: Priors) -> Study:

@@ -58,7 +58,7 @@ class Loglinear(Family):
     def plan(self, design: Mapping[str, Any]) -> Survey:
         return blank_histories(design["occasions"])
 
-    def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         return written_out(survey, simulated, {})
 
     def study(self, survey: Survey, priors: Priors) -> Study:

@@ -40,7 +40,7 @@ class NumPyroModel(Family):
     observed: Sequence[str] = ("y",)
     arguments: Mapping[str, Any] = field(default_factory=dict)
 
-    def check(self) -> None:
+    def validate(self) -> None:
         if not callable(self.function):
             raise InputError(
                 "function must be a NumPyro model, which only Python can give: NumPyroModel(function=model)."
@@ -86,7 +86,7 @@ class NumPyroModel(Family):
         fixed = {name: value for name, value in arguments.items() if name not in arrays and name not in self.observed}
         return Survey(self.layout, "the model's arguments", {}, observed, arrays, fixed)
 
-    def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         columns = {name: np.ravel(values) for name, values in simulated.items()}
         lengths = {len(column) for column in columns.values()}
         aligned = {

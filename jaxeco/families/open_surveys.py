@@ -37,6 +37,13 @@ def with_planned_intervals(survey: Survey, design: Mapping[str, Any]) -> Survey:
     )
 
 
+def planned_losses(design: Mapping[str, Any]) -> float:
+    losses = design.get("losses", 0)
+    if isinstance(losses, bool) or not isinstance(losses, int | float) or not 0 <= losses <= 1:
+        raise InputError(f"losses in [design] is the chance that a capture is a loss, from 0 to 1, not {losses!r}.")
+    return float(losses)
+
+
 def planned_releases(design: Mapping[str, Any], useful: int) -> np.ndarray:
     """The number newly marked at each occasion. One number stands for each of the first `useful` occasions."""
     given = design.get("releases")

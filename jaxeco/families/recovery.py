@@ -52,7 +52,7 @@ class Recovery(Family):
     r: str | None = formula(None)
     f: str | None = formula(None)
 
-    def check(self) -> None:
+    def validate(self) -> None:
         if self.r is not None and self.f is not None:
             raise InputError(
                 "Give a formula for r (Seber's form) or for f (Brownie's), not both. The other is derived."
@@ -68,7 +68,7 @@ class Recovery(Family):
         first = np.repeat(np.flatnonzero(releases), groups)
         return open_surveys.with_planned_intervals(blank_recoveries(years, first, releases[first]), design)
 
-    def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         return recoveries_table(with_observed(survey, simulated), self.data.get("format") == "live-dead")
 
     def study(self, survey: Survey, priors: Priors) -> Study:

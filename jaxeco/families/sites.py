@@ -48,7 +48,7 @@ class SiteFamily(Family):
             dataclasses.replace(survey, coords=survey.coords | {"season": labels}) if labels and labels[1:] else survey
         )
 
-    def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         return detections_table(with_observed(survey, simulated))
 
 

@@ -69,7 +69,7 @@ class TwoSided(Family):
         has_data = self.data.get("file") is not None
         return blank_sided(design["occasions"], self.survey().facts["simultaneous"] if has_data else "never")
 
-    def table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         return records_table(survey, simulated)
 
     def study(self, survey: Survey, priors: Priors) -> Study:

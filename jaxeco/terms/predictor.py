@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxeco.data.values import natural_order
 from jaxeco.errors import InputError
 from jaxeco.terms.blocks import Block, Parameter
 from jaxeco.terms.coefficients import Coefficients, Effects
 from jaxeco.terms.design import Design, distinct_cells
 from jaxeco.terms.formulas import parse_formula
-from jaxeco.terms.grid import Grid, natural_order
+from jaxeco.terms.grid import Grid
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, Node, host, static
 from jaxeco.terms.numerics import sigmoid

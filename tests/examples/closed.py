@@ -19,7 +19,7 @@ EXAMPLES = [
             groups="sex",
             covariates={"weight": {"formula": "~ sex", "distribution": "lognormal"}},
             priors={"N[F]": "Poisson(20)", "N[M]": "Poisson(12)", "heterogeneity_theta": "LogNormal(1.5, 0.7)"},
-            design={"occasions": 4, "removal": 0.2, "covariates": MICE},
+            design={"occasions": 4, "losses": 0.2, "covariates": MICE},
         ),
     ),
     Example(
@@ -52,7 +52,7 @@ EXAMPLES = [
             heterogeneity="mixture",
             conditional=True,
             groups="sex",
-            design={"occasions": 5, "animals": 40, "covariates": MICE},
+            design={"occasions": 5, "caught": 40, "covariates": MICE},
         ),
     ),
 ]

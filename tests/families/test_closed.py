@@ -200,7 +200,7 @@ def test_deer_mice_give_the_books_answer(shared):
 
 
 def test_simulated_tables_read_back_with_groups_covariates_and_removals():
-    design = {"occasions": 4, "removal": 0.3, "covariates": {"sex": ["F", "M"], "weight": "Normal(20, 4)"}}
+    design = {"occasions": 4, "losses": 0.3, "covariates": {"sex": ["F", "M"], "weight": "Normal(20, 4)"}}
     truth = {"N[F]": 300, "N[M]": 100, "p": 0.9, "weight_mean[F]": 15, "weight_mean[M]": 25, "weight_sd": 2}
     model = je.Closed(groups="sex", covariates={"weight": "~ sex"}, design=design, truth=truth)
     table = model.simulate()

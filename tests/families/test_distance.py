@@ -126,7 +126,7 @@ def test_a_simulated_table_of_large_counts_reads_back():
     data = {"columns": {"counts": "y"}}
     model = je.Distance(cutpoints=[0, 5, 10, 20], truncation=10, data=data, design={"transects": 2})
     seen = {"on_transect": np.repeat([0, 1], [300, 2]), "distance": np.repeat([1, 7], [300, 2]), "freq": np.ones(302)}
-    table = model.table(model.survey_to_simulate(), seen)
+    table = model.as_table(model.survey_to_simulate(), seen)
     assert list(model.survey(table).observed["freq"].values) == [300, 0, 0, 2]
 
 

@@ -61,7 +61,7 @@ def busy_data_sets(family, count):
     model, survey, study = bound(family)
     ready = study.ready_to_simulate({})
     drawn = [runtime.run(simulate, ready, jax.random.key(index)) for index in range(12)]
-    tables = [model.table(survey, observed) for _, observed, _ in drawn]
+    tables = [model.as_table(survey, observed) for _, observed, _ in drawn]
     order = np.argsort([-table.select_dtypes("number").gt(0).sum().sum() for table in tables], kind="stable")
     return [(*drawn[index], tables[index]) for index in order[2 : 2 + count]]
 
