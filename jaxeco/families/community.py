@@ -7,7 +7,6 @@ Given its coefficients, species k follows `occupancy`, or `dynamic_occupancy` wh
 of the others. Richness counts the listed species that are present at a site.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -21,7 +20,6 @@ from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.data.table import Table
 from jaxeco.errors import InputError
-from jaxeco.families import community_fast
 from jaxeco.families.dynamic_occupancy import PARAMETERS, DynamicStudy
 from jaxeco.families.family import formula
 from jaxeco.families.occupancy import OccupancyStudy
@@ -30,9 +28,8 @@ from jaxeco.families.site_predictions import NewSites, Predictions, presence, ri
 from jaxeco.families.sites import SiteFamily, SiteStudy, grid_of, on_sites
 from jaxeco.families.study import Study
 from jaxeco.terms.labels import Quantity
-from jaxeco.terms.node import Arrays, static
+from jaxeco.terms.node import Arrays
 from jaxeco.terms.pooled import Pooled, SpeciesCoefficients
-from jaxeco.terms.predictor import parts_of
 from jaxeco.terms.priors import Priors
 
 MOST_RICHNESS_ROWS = 2000
@@ -69,10 +66,7 @@ class Community(SiteFamily):
         }
         if "season" in survey.coords:
             return DynamicCommunityStudy.over_seasons(survey, predictors, int(self.project))
-        # The fast likelihood is worth more than grouping sites that are mostly unlike.
-        suited = community_fast.suits(predictors)
-        most_kinds = survey.size("site") // 2 if suited else math.inf
-        return CommunityStudy.of(survey, predictors, most_kinds, suits_fast=suited)
+        return CommunityStudy.of(survey, predictors)
 
     def predictions(
         self, study: Any, survey: Survey, draws: Mapping[str, np.ndarray], new: Table, seed: int
@@ -141,20 +135,6 @@ class Pooling(SiteStudy):
 
 class CommunityStudy(Pooling, OccupancyStudy):
     """One season."""
-
-    suits_fast: bool = static()
-
-    def log_likelihood(self, params: Arrays, data: Arrays) -> Array:
-        if not self.suits_fast or self.grouped or self.detection.runs is not None:
-            return super().log_likelihood(params, data)
-        psi_terms, p_terms = (
-            jnp.broadcast_to(each.matrix[..., 0, 0, :], (*each.matrix.shape[:-3], self.kinds))
-            for each in parts_of((self.psi, self.detection.p), Pooled)
-        )
-        records = community_fast.Records(
-            psi_terms, p_terms, self.detection.tried[:, 0], data["hits"][:, 0], data["found"][0]
-        )
-        return community_fast.log_likelihood(jnp.asarray(params["psi_coef"]), jnp.asarray(params["p_coef"]), records)
 
 
 class DynamicCommunityStudy(Pooling, DynamicStudy):

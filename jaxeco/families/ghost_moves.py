@@ -18,8 +18,8 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxeco.families.latent_counts import any_scale, stretched
-from jaxeco.terms.chances import log_factorial
 from jaxeco.terms.node import Arrays
+from jaxeco.terms.numerics import log_factorial
 
 GHOSTS = "ghosts_by_time"
 RIDGE_STEPS, SIZE_STEPS, EXCHANGES = 12, 4, 3

@@ -30,10 +30,9 @@ from jaxeco.families.latent_declaration import Declaration, parameter_blocks, re
 from jaxeco.families.study import Study
 from jaxeco.families.table_moves import Moves
 from jaxeco.terms.blocks import Parameter
-from jaxeco.terms.chances import log_factorial
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, host, static
-from jaxeco.terms.numerics import tally
+from jaxeco.terms.numerics import log_factorial, tally
 from jaxeco.terms.population import PopulationSize
 from jaxeco.terms.priors import Priors
 
@@ -49,6 +48,7 @@ class LatentMultinomial(Family):
 
     name = "latent_multinomial"
     layout = LAYOUT
+    calls_user_code = True
 
     probabilities: Callable[[Arrays], Array] | None = None
     matrix: Any = None
@@ -71,10 +71,14 @@ class LatentMultinomial(Family):
     def read(self, source: Source) -> Survey:
         return read_counts(source, self._declaration.records)
 
+    @property
+    def design_names(self) -> list[str]:
+        return []
+
     def survey_to_simulate(self, given: Any = None, changes: Mapping[str, Any] | None = None) -> Survey:
         """The matrix is the whole design."""
-        design = {**self.design, **(given if isinstance(given, Mapping) else {}), **(changes or {})}
-        for key in design.keys() - {"file"}:
+        is_design = isinstance(given, Mapping) and "file" not in given
+        for key in {**self.design, **(given if is_design else {}), **(changes or {})}:
             raise InputError(f"[design] has no key {key!r} in this family: the matrix is the design. Remove it.")
         records = self._declaration.records
         return counts_survey("the design", records, np.zeros(len(records), np.int64))

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxeco.families.latent_counts import log_size_prior
-from jaxeco.terms.chances import log_factorial
 from jaxeco.terms.node import Node
+from jaxeco.terms.numerics import log_factorial
 from jaxeco.terms.population import PopulationSize
 
 LEAST_STEPS, STEPS_A_MOVE = 16, 2

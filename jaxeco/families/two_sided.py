@@ -33,13 +33,14 @@ from jaxeco.families.latent_counts import (
     size_limits,
     stretched,
 )
+from jaxeco.families.lending import lend
 from jaxeco.families.side_moves import FORBIDDEN, Matching
 from jaxeco.families.study import Study
 from jaxeco.terms.blocks import Parameter
-from jaxeco.terms.chances import Chance, draw_shares, log_factorial
+from jaxeco.terms.chances import Chance, draw_shares
 from jaxeco.terms.labels import Quantity, numbered
 from jaxeco.terms.node import Arrays, static
-from jaxeco.terms.numerics import log1mexp, tally
+from jaxeco.terms.numerics import log1mexp, log_factorial, tally
 from jaxeco.terms.population import PopulationSize
 from jaxeco.terms.priors import Priors
 
@@ -66,8 +67,10 @@ class TwoSided(Family):
         return read_sided(source)
 
     def plan(self, design: Mapping[str, Any]) -> Survey:
-        has_data = self.data.get("file") is not None
-        return blank_sided(design["occasions"], self.survey().facts["simultaneous"] if has_data else "never")
+        return blank_sided(design["occasions"], "never")
+
+    def plan_beside(self, design: Mapping[str, Any], real: Survey) -> Survey:
+        return lend(blank_sided(design["occasions"], real.facts["simultaneous"]), real, ())
 
     def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         return records_table(survey, simulated)

@@ -15,13 +15,12 @@ from numpyro.distributions import ImproperUniform, biject_to, constraints
 from jaxeco.errors import InputError
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, Node, host, static
-from jaxeco.terms.numerics import log_probabilities, sigmoid
+from jaxeco.terms.numerics import LOG_ROOT_TWO_PI, log_probabilities, sigmoid
 from jaxeco.terms.prior_text import Prior, as_prior
 from jaxeco.terms.priors import PROBABILITY, REAL, Priors, Range, checked, spell, support_of
 
 SCALAR = Quantity()
 STRETCH, STRETCH_FROM = 2.5, 2.0
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 class Block(Node):

@@ -9,11 +9,11 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxeco.data.survey import Survey
-from jaxeco.terms.blocks import LOG_ROOT_TWO_PI, Parameter, beta_shapes
+from jaxeco.terms.blocks import Parameter
 from jaxeco.terms.counts import MOST_TRIES
 from jaxeco.terms.grid import Grid
 from jaxeco.terms.node import Arrays, Node
-from jaxeco.terms.numerics import log_probabilities
+from jaxeco.terms.numerics import log_gamma, log_probabilities
 from jaxeco.terms.predictor import Predictor
 from jaxeco.terms.priors import Priors
 
@@ -40,14 +40,11 @@ class Chance(Node):
             # The intercept, or the indicators of a factor that stand in for it.
             last = np.argmax(np.all(np.cumsum(predictor.matrix, 0) == 1, axis=1))
             return cls(predictor=predictor, rise=1.0 * (np.arange(block.size) <= last))
-        assert isinstance(block, Parameter)
-        shapes = [beta_shapes(prior) for prior, count in block.runs for _ in range(count)]
-        if not all(shapes):
+        if (shapes := predictor.beta_shapes()) is None:
             return cls(predictor=predictor, rise=np.ones(block.size))
-        cell = np.broadcast_to(predictor.cells.index, survey.size("occasion"))
-        own_cells = np.array_equal(cell, np.arange(len(shapes)))
-        members = None if own_cells else 1.0 * (cell == np.arange(len(shapes))[:, None])
-        return cls(predictor=predictor, shapes=np.array(shapes, float).T, members=members)
+        cell, cells = np.broadcast_to(predictor.cells.index, survey.size("occasion")), np.arange(shapes.shape[1])
+        members = None if np.array_equal(cell, cells) else 1.0 * (cell == cells[:, None])
+        return cls(predictor=predictor, shapes=shapes, members=members)
 
     @property
     def name(self) -> str:
@@ -80,21 +77,6 @@ class Chance(Node):
         block = self.predictor.blocks[0]
         assert isinstance(block, Parameter)
         return cells.reshape(block.shape)
-
-
-def log_gamma(x: Array) -> Array:
-    """For x > 0, by Stirling's series, to 1e-10. XLA's also serves negative x, and costs several times more."""
-    small = jnp.minimum(x, 6)
-    rising = jnp.where(x < 6, small * (small + 1) * (small + 2) * (small + 3) * (small + 4) * (small + 5), 1)
-    z = jnp.where(x < 6, x + 6, x)
-    w = 1 / (z * z)
-    series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w / 1680))) / z
-    return (z - 0.5) * jnp.log(z) - z + LOG_ROOT_TWO_PI + series - jnp.log(rising)
-
-
-def log_factorial(count: Array) -> Array:
-    """Infinite for a negative count, so that a table which divides by it has no weight."""
-    return jnp.where(count < 0, jnp.inf, log_gamma(jnp.maximum(count, 0) + 1))
 
 
 def draw_shares(key: Array | None, concentration: Array) -> Array:

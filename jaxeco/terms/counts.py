@@ -5,10 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxeco.terms.numerics import log_rising
+from jaxeco.terms.numerics import log_gamma, log_rising
 
 LARGEST_COUNT = 1e15
 MOST_TRIES = 500
@@ -20,9 +19,9 @@ def draw_log_concave(
     """Rejection from an envelope with a flat top and geometric tails (Devroye 1987, Computing 39:87-91).
 
     `log_mass` is concave, need not be normalised, and is largest on [low, high] at `mode`. `spread` sets only the
-    speed. Invalid arguments give NaN.
+    speed, but may be 1 or less only where no other count ties with the mode. Invalid arguments give NaN.
     """
-    width = jnp.maximum(jnp.ceil(spread), 2)
+    width = jnp.maximum(jnp.ceil(spread), 1)
     top = log_mass(mode)
 
     def height(count: Array) -> Array:
@@ -31,7 +30,8 @@ def draw_log_concave(
     edges = jnp.minimum(height(jnp.stack([mode - width, mode + width])), -1e-3)
     slopes = edges / width
     below, above = jnp.exp(edges) / -jnp.expm1(slopes)
-    flat = 2 * width - 1
+    first = jnp.maximum(mode - width + 1, low)
+    flat = jnp.minimum(mode + width - 1, high) - first + 1
 
     def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tries, drawn = state
@@ -40,9 +40,7 @@ def draw_log_concave(
         is_above = piece >= flat + below
         edge, slope = jnp.where(is_above, edges[1], edges[0]), jnp.where(is_above, slopes[1], slopes[0])
         steps = jnp.floor(jnp.log1p(-depth) / slope)
-        count = mode + jnp.where(
-            piece < flat, jnp.floor(piece) - width + 1, jnp.where(is_above, 1, -1) * (width + steps)
-        )
+        count = jnp.where(piece < flat, first + jnp.floor(piece), mode + jnp.where(is_above, 1, -1) * (width + steps))
         envelope = jnp.where(piece < flat, 0, edge + slope * steps)
         return tries + 1, jnp.where(jnp.isnan(drawn) & (jnp.log(accept) < height(count) - envelope), count, drawn)
 
@@ -55,8 +53,8 @@ def draw_log_concave(
 def draw_poisson(key: Array, rate: ArrayLike) -> Array:
     """JAX's own sampler works in single precision, which distorts rates in the millions."""
     rate = jnp.clip(jnp.asarray(rate, float), 1e-30, LARGEST_COUNT)
-    log_rate = jnp.log(rate)
-    return draw_log_concave(key, lambda k: k * log_rate - gammaln(k + 1), jnp.floor(rate), jnp.sqrt(rate), 0, jnp.inf)
+    log_rate, spread = jnp.log(rate), jnp.sqrt(2 * rate)
+    return draw_log_concave(key, lambda k: k * log_rate - log_gamma(k + 1), jnp.floor(rate), spread, 0, jnp.inf)
 
 
 def draw_failures(
@@ -69,7 +67,7 @@ def draw_failures(
     mode = jnp.clip(jnp.floor((successes - 1) * failure / success), low, high)
     # Against a bound the mass falls off geometrically, and much faster than its usual spread.
     slope = jnp.abs(log_failure + jnp.log1p((successes - 1) / (mode + 1)))
-    spread = jnp.minimum(jnp.sqrt(successes * failure) / success, 1 / slope)
+    spread = jnp.maximum(jnp.minimum(jnp.sqrt(2 * successes * failure) / success, 1 / slope), 2)
 
     def log_mass(count: Array) -> Array:
         return count * log_failure + log_rising(count + 1, successes - 1)

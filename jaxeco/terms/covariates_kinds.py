@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.scipy.special import erfc, gammaln
+from jax.scipy.special import erfc
 
-from jaxeco.terms.blocks import LOG_ROOT_TWO_PI, Parameter
+from jaxeco.terms.blocks import Parameter
 from jaxeco.terms.counts import draw_poisson
 from jaxeco.terms.node import Arrays, Node, host, static
-from jaxeco.terms.numerics import log_probabilities, softplus
+from jaxeco.terms.numerics import LOG_ROOT_TWO_PI, log_gamma, log_probabilities, softplus
 from jaxeco.terms.predictor import Predictor
 
 Stencil = list[tuple[Array, Array | float]]
@@ -98,7 +98,7 @@ class Count(Covariate):
         assert self.parameter is not None
         shape, extra = params[self.parameter.name], values - 1
         log_odds = linear[0] - jnp.log(shape)
-        ways = gammaln(extra + shape) - gammaln(shape) - gammaln(values)
+        ways = log_gamma(extra + shape) - log_gamma(shape) - log_gamma(values)
         return ways + extra * log_odds - (extra + shape) * softplus(log_odds)
 
     def log_weights(self, params: Arrays, linear: Sequence[Array]) -> Array:

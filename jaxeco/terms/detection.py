@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxeco.terms.node import Arrays, Node, static
-from jaxeco.terms.numerics import log_none, softplus
+from jaxeco.terms.numerics import softplus
 from jaxeco.terms.predictor import LARGEST_ONE_HOT, Lookup, Predictor, parts_of
 from jaxeco.terms.stacked import Stacked
 
@@ -116,10 +115,7 @@ class Detection(Node):
 
     def log_missed(self, logit: Array) -> Array:
         """The log chance of no detection on any visit [season, species, unit]."""
-        if logit.shape[VISIT] == 1 or logit.shape[-1] == 1:
-            return self.total(-self.tried * softplus(logit))
-        missed = (log_none if logit.ndim == 4 else jax.vmap(log_none, (0, None)))(logit, self.tried)
-        return missed if self.runs is None else self.runs.by_unit(missed)
+        return self.total(-self.tried * softplus(logit))
 
     def total(self, by_visit: Array) -> Array:
         return by_visit.sum(VISIT) if self.runs is None else self.runs.by_unit(by_visit.sum(VISIT))

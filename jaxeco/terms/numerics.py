@@ -1,19 +1,45 @@
 """Logarithms of probabilities that stay finite, with their gradients, at the extremes."""
 
+import math
 from functools import reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
+from numpy.polynomial import Polynomial
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+LONG = 32
+"""From this many cells on, a form that XLA can vectorise repays the time that it takes to compile."""
+
+
+def _atanh_fraction(levels: int) -> tuple[Polynomial, Polynomial]:
+    """atanh(s) / s = 1 / (1 - z / (3 - 4 z / (5 - ...))) with z = s^2 (NIST DLMF 4.39.3), as a ratio of polynomials."""
+    above, below = Polynomial(1), Polynomial(2 * levels + 1)
+    for level in range(levels, 0, -1):
+        above, below = below, (2 * level - 1) * below - Polynomial([0, level**2]) * above
+    return above, below
+
+
+_ATANH: list[list[Any]] = [[float(term) for term in each.coef[::-1]] for each in _atanh_fraction(10)]
+
+
+def _log1p_of_fraction(x: Array) -> Array:
+    """log(1 + x) = 2 atanh(x / (2 + x)) for x in [0, 1], to rounding, and several times faster than XLA's."""
+    if x.size < LONG:
+        return jnp.log1p(x)
+    s = x / (2 + x)
+    above, below = (reduce(lambda total, term: total * s**2 + term, terms) for terms in _ATANH)
+    return 2 * s * above / below
 
 
 @jax.custom_jvp
 def softplus(x: ArrayLike) -> Array:
     """log(1 + exp(x)), which is -log(1 - p) for x = logit(p). Value and gradient share one exponential."""
-    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+    return jnp.maximum(x, 0) + _log1p_of_fraction(jnp.exp(-jnp.abs(x)))
 
 
 @softplus.defjvp
@@ -34,7 +60,7 @@ sigmoid.defjvps(lambda dx, value, x: dx * value * sigmoid(-x))
 @jax.custom_jvp
 def log_probabilities(logit: Array) -> tuple[Array, Array]:
     """log(p) and log(1 - p)."""
-    shared = jnp.log1p(jnp.exp(-jnp.abs(logit)))
+    shared = _log1p_of_fraction(jnp.exp(-jnp.abs(logit)))
     return jnp.minimum(logit, 0) - shared, -jnp.maximum(logit, 0) - shared
 
 
@@ -59,12 +85,32 @@ def log1mexp(x: Array) -> Array:
     )
 
 
+def _stirling_remainder(z: Array) -> Array:
+    w = 1 / (z * z)
+    return (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w * (1 / 1188 - w * 691 / 360360))))) / z
+
+
+@jax.jit
+def log_gamma(x: Array) -> Array:
+    """For x > 0, by Stirling's series, to 1e-12. XLA's also serves negative x, and costs several times more."""
+    small = jnp.where(x < 6, x, 1)
+    rising = jnp.where(x < 6, small * (small + 1) * (small + 2) * (small + 3) * (small + 4) * (small + 5), 1)
+    z = jnp.where(x < 6, x + 6, x)
+    return (z - 0.5) * jnp.log(z) - z + LOG_ROOT_TWO_PI + _stirling_remainder(z) - jnp.log(rising)
+
+
+def log_factorial(count: Array) -> Array:
+    """Infinite for a negative count, so that a table which divides by it has no weight."""
+    return jnp.where(count < 0, jnp.inf, log_gamma(jnp.maximum(count, 0) + 1))
+
+
+@jax.jit
 def log_rising(start: Array, steps: Array) -> Array:
-    """log(Gamma(start + steps) / Gamma(start)). A large start, where the logarithms cancel, takes Stirling's series."""
+    """log(Gamma(start + steps) / Gamma(start)), in a form whose logarithms do not cancel where the start is large."""
     end = start + steps
-    series = (1 / end - 1 / start) / 12 - (end**-3 - start**-3) / 360
-    stirling = (start - 0.5) * jnp.log1p(steps / start) + steps * (jnp.log(end) - 1) + series
-    return jnp.where(start > 50, stirling, gammaln(end) - gammaln(start))
+    remainder = _stirling_remainder(end) - _stirling_remainder(start)
+    stirling = (start - 0.5) * jnp.log1p(steps / start) + steps * (jnp.log(end) - 1) + remainder
+    return jnp.where(start > 50, stirling, log_gamma(end) - log_gamma(start))
 
 
 def count_log(count: ArrayLike, probability: Array) -> Array:
@@ -77,22 +123,3 @@ def tally(index: Array | np.ndarray, weight: ArrayLike, size: int) -> Array:
     weight = jnp.asarray(weight, float)
     weight = jnp.broadcast_to(weight, index.shape) if weight.ndim == 0 else weight
     return jax.ops.segment_sum(weight, index, num_segments=size)
-
-
-@jax.custom_jvp
-def log_none(logit: Array, tried: Array) -> Array:
-    """The log chance that every trial along the first axis fails, where `tried` is 1 and not 0.
-
-    Each factor 1 + exp(-|logit|) lies in (1, 2], so a few can be multiplied before one logarithm is taken.
-    """
-    factors = 1 + tried * jnp.exp(-jnp.abs(logit))
-    trials = len(factors)
-    logs = (
-        jnp.log(reduce(jnp.multiply, [factors[trial] for trial in range(trials)]))
-        if trials <= 8
-        else jnp.log(factors).sum(0)
-    )
-    return -(tried * jnp.maximum(logit, 0)).sum(0) - logs
-
-
-log_none.defjvps(lambda change, _, logit, tried: -(tried * sigmoid(logit) * change).sum(0), None)

@@ -15,7 +15,7 @@ from jaxeco.terms.coefficients import Coefficients, column_spreads
 from jaxeco.terms.grid import Grid
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, host
-from jaxeco.terms.predictor import LOGIT, Predictor
+from jaxeco.terms.predictor import LOGIT, MOST_TERMS_UNROLLED, Predictor
 from jaxeco.terms.prior_text import as_prior
 from jaxeco.terms.priors import POSITIVE, Priors, spell
 
@@ -136,7 +136,9 @@ class Pooled(Predictor):
     def linear(self, params: Arrays) -> Array:
         assert self.matrix is not None
         coefficients = jnp.asarray(params[self.species.name])
-        if self.matrix.shape[-2] == 1:
+        if len(self.matrix) <= MOST_TERMS_UNROLLED:
+            total = jnp.asarray(sum(coefficients[:, at, None] * self.matrix[at] for at in range(len(self.matrix))))
+        elif self.matrix.shape[-2] == 1:
             total = jnp.einsum("kt,t...n->...kn", coefficients, self.matrix[..., 0, :])
         else:
             total = jnp.einsum("kt,t...kn->...kn", coefficients, self.matrix)

@@ -12,14 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
 from jaxeco.errors import InputError
 from jaxeco.terms.blocks import SCALAR, Block
 from jaxeco.terms.counts import LARGEST_COUNT, draw_failures, draw_poisson
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, static
-from jaxeco.terms.numerics import log1mexp, log_rising
+from jaxeco.terms.numerics import log1mexp, log_gamma, log_rising
 from jaxeco.terms.prior_text import Prior, as_prior
 from jaxeco.terms.priors import Priors, spell
 
@@ -110,17 +109,17 @@ class PopulationSize(Block):
             return jnp.sum(seen * jnp.log(self.first))
         if self.kind == "NegativeBinomial2":
             return jnp.sum(
-                gammaln(self.second + seen) - gammaln(self.second) + seen * jnp.log(self.first / self.second)
+                log_gamma(self.second + seen) - log_gamma(self.second) + seen * jnp.log(self.first / self.second)
             )
         values = self.second - self.first + 1 if self.kind == "DiscreteUniform" else 1
-        return jnp.sum(gammaln(seen + (self.kind != "Reciprocal")) - jnp.log(values))
+        return jnp.sum(log_gamma(seen + (self.kind != "Reciprocal")) - jnp.log(values))
 
     def log_prior(self, total: Array) -> Array:
         """The log prior mass of each size, up to a constant."""
         if self.kind == "Poisson":
-            return total * jnp.log(self.first) - gammaln(total + 1)
+            return total * jnp.log(self.first) - log_gamma(total + 1)
         if self.kind == "NegativeBinomial2":
-            return gammaln(total + self.second) - gammaln(total + 1) - total * jnp.log1p(self.second / self.first)
+            return log_gamma(total + self.second) - log_gamma(total + 1) - total * jnp.log1p(self.second / self.first)
         if self.kind == "DiscreteUniform":
             return jnp.where((total >= self.first) & (total <= self.second), 0.0, -jnp.inf)
         return -jnp.log(total) if self.kind == "Reciprocal" else jnp.zeros_like(total, float)
@@ -228,7 +227,7 @@ def _log_tails(log_s: Array, a: Array, most: Array, upper_matters: bool) -> tupl
     b = jnp.maximum(most, 0) + 1
     log_s = jnp.minimum(log_s, -1e-30)
     log_q = log1mexp(log_s)
-    log_front = a * log_s + b * log_q + log_rising(b, a) - gammaln(a)
+    log_front = a * log_s + b * log_q + log_rising(b, a) - log_gamma(a)
     direct = jnp.exp(log_s) < (a + 1) / (a + b + 2)
     x, a, b = jnp.exp(jnp.where(direct, log_s, log_q)), jnp.where(direct, a, b), jnp.where(direct, b, a)
     tolerance = 8 * jnp.finfo(x.dtype).eps

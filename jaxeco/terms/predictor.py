@@ -12,17 +12,18 @@ from jax import Array
 
 from jaxeco.data.values import natural_order
 from jaxeco.errors import InputError
-from jaxeco.terms.blocks import Block, Parameter
+from jaxeco.terms.blocks import Block, Parameter, beta_shapes
 from jaxeco.terms.coefficients import Coefficients, Effects
 from jaxeco.terms.design import Design, distinct_cells
 from jaxeco.terms.formulas import parse_formula
 from jaxeco.terms.grid import Grid
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, Node, host, static
-from jaxeco.terms.numerics import sigmoid
+from jaxeco.terms.numerics import LONG, sigmoid
 from jaxeco.terms.priors import POSITIVE, PROBABILITY, REAL, Priors, Range
 
 LARGEST_ONE_HOT = 20_000
+MOST_TERMS_UNROLLED = 8
 
 
 def _logit(p: Array) -> Array:
@@ -136,6 +137,14 @@ class Predictor(Node):
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(*(array.shape for array in self._arrays()))
 
+    def beta_shapes(self) -> np.ndarray | None:
+        """[2, cell], where the parameter is a value a cell and each has a beta prior."""
+        block = self.blocks[0]
+        if self.cells is None or not isinstance(block, Parameter):
+            return None
+        each = [beta_shapes(prior) for prior, count in block.runs for _ in range(count)]
+        return None if None in each else np.array(each, float).T
+
     def linear(self, params: Arrays) -> Array:
         """The value on the link scale."""
         if self.cells is not None:
@@ -143,10 +152,12 @@ class Predictor(Node):
             return self.cells(self.link.forward(params[self.name]) if shortcut is None else shortcut)
         assert self.matrix is not None
         coefficients = params[self.blocks[0].name]
-        if len(coefficients) <= 8:
+        if len(coefficients) <= MOST_TERMS_UNROLLED and self.matrix[0].size < LONG:
             total = sum(coefficients[term] * self.matrix[term] for term in range(len(coefficients)))
         else:
-            total = jnp.tensordot(coefficients, self.matrix, 1)
+            # The gradient of a product with a flat matrix is vectorised, and that of a sum of terms is not.
+            flat = self.matrix.reshape(len(coefficients), -1)
+            total = jnp.matmul(coefficients, flat, precision="highest").reshape(self.matrix.shape[1:])
         for block, lookup in zip(self.blocks[2:], self.groups, strict=True):
             total = total + lookup(params[block.name])
         return jnp.asarray(total if self.offset is None else total + self.offset)

@@ -58,6 +58,12 @@ def from_log(log_yes: Array) -> Chance:
     return Chance(jnp.exp(log_yes), no, log_yes, jnp.log(no))
 
 
+def factors(log_product: Array, split: Chance, length: ArrayLike) -> tuple[Chance, Chance, Array]:
+    """The last phi and p, from phi p ^ (1 / length) and phi's share of its logarithm, with the log Jacobian."""
+    phi, p = from_log(split.yes * log_product), from_log(split.no * log_product * length)
+    return phi, p, phi.log_yes + p.log_yes + jnp.log(-log_product * length) - log_product
+
+
 def recur(add: Array, multiply: Array, start: ArrayLike, reverse: bool = False) -> Array:
     """The values of x <- add[t] + multiply[t] x, without `start`."""
 

@@ -1,14 +1,12 @@
 """Communities of pooled species. Gaps are in test_site_gaps.py."""
 
-from functools import cache
-
 import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from scipy.special import expit
+from scipy.special import expit, log_expit
 
 import jaxeco as je
 from jaxeco.families.occupancy import OccupancyStudy
@@ -28,32 +26,23 @@ PSI_COEF = np.array([[0.5, 1.0], [-0.5, -0.3]])
 PSI = expit(PSI_COEF[:, 0] + PSI_COEF[:, 1] * ELEV[:, None])  # [site, species]
 
 
-@cache
-def unlike_sites(psi, p):
-    generator = np.random.default_rng(0)
-    y = generator.choice([0, 0, 0, NA], (2, 7, 3))
-    table = wide(wren=y[0], tit=y[1], elev=generator.normal(size=7), wind=generator.normal(size=(7, 3)))
-    return bind(je.Community(psi=psi, p=p, data=PAIR), table), y.transpose(1, 0, 2) == 0
+def value_and_slopes(study, observed, params):
+    return jax.value_and_grad(study.log_likelihood)(params, OccupancyStudy.reduce(study, observed))
 
 
-def fast_and_general(study, observed, params):
-    data = OccupancyStudy.reduce(study, observed)
-    ways = type(study).log_likelihood, OccupancyStudy.log_likelihood
-    return [jax.value_and_grad(way, 1)(study, params, data) for way in ways]
-
-
-@pytest.mark.parametrize(("psi", "p"), [("~ elev", "~ wind"), ("~ 1", "~ time")])
-@given(values=logits(2, 5), stretch=st.sampled_from([1, 100]), seed=st.integers(0, 1000))
-def test_the_written_out_gradient_is_that_of_the_general_likelihood(psi, p, values, stretch, seed):
-    study, made = unlike_sites(psi, p)
-    assert study.suits_fast
-    assert not study.grouped
-    y = made & (np.random.default_rng(seed).random(made.shape) < 0.3)
-    params = {name: stretch * values[:, -study.parameters[name].shape[1] :] for name in ("psi_coef", "p_coef")}
-    fast, general = runtime.run(fast_and_general, study, {"detected": y.astype(np.int8)}, params)
-    for one, other in zip(jax.tree.leaves(fast), jax.tree.leaves(general), strict=True):
-        assert np.isfinite(one).all()
-        np.testing.assert_allclose(one, other, rtol=1e-9, atol=1e-9)
+@given(values=logits(2, 4), stretch=st.sampled_from([1, 100]), seed=st.integers(0, 1000))
+def test_the_likelihood_of_many_unlike_sites_is_the_mixture_of_each(values, stretch, seed):
+    generator = np.random.default_rng(seed)
+    y, elev, wind = generator.choice([0, 0, 1], (2, 20, 3)), generator.normal(size=20), generator.normal(size=(20, 3))
+    study = bind(je.Community(psi="~ elev", p="~ wind", data=PAIR), wide(wren=y[0], tit=y[1], elev=elev, wind=wind))
+    a, b, c, d = stretch * values.T[..., None, None]
+    psi, p = (a + b * elev[:, None])[..., 0], c + d * wind
+    present = log_expit(psi) + log_expit(np.where(y, p, -p)).sum(2)
+    expected = np.logaddexp(present, np.where(y.any(2), -np.inf, log_expit(-psi))).sum()
+    params = {"psi_coef": stretch * values[:, :2], "p_coef": stretch * values[:, 2:]}
+    value, slopes = runtime.run(value_and_slopes, study, study.observed, params)
+    assert value == pytest.approx(expected, rel=1e-10)
+    assert all(np.isfinite(each).all() for each in slopes.values())
 
 
 def test_richness_sums_states_that_are_conditioned_on_the_data():

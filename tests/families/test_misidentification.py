@@ -22,7 +22,7 @@ from jaxeco.families import ghost_moves
 from jaxeco.families.ghost_moves import GHOSTS
 from jaxeco.families.latent_counts import log_size_prior
 from jaxeco.inference import runtime
-from jaxeco.terms.chances import draw_shares, log_gamma
+from jaxeco.terms.chances import draw_shares
 from tests import latent_tables as oracle
 
 pytestmark = [pytest.mark.usefixtures("double"), pytest.mark.xdist_group("misidentification")]
@@ -219,9 +219,7 @@ def test_the_moves_see_every_prior_on_the_size(prior, log_mass):
     np.testing.assert_allclose(found - found[0], log_mass(sizes) - log_mass(sizes[0]), atol=1e-9)
 
 
-def test_log_gamma_and_beta_draws():
-    x = np.concatenate([np.geomspace(1e-6, 1e9, 200), np.arange(1, 20)])
-    np.testing.assert_allclose(runtime.run(log_gamma, x), gammaln(x), rtol=1e-14, atol=2e-10)
+def test_beta_draws():
     shapes = np.array([[0.2, 1.0, 3.0, 4000.0], [0.5, 1.0, 70.0, 900.0]])
     drawn = runtime.run(draw_shares, jax.random.key(0), np.repeat(shapes[..., None], 20_000, -1))[0]
     for own, (a, b) in zip(drawn, shapes.T, strict=True):

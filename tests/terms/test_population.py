@@ -65,7 +65,7 @@ def test_n_is_drawn_exactly(prior):
 
 def test_poisson_draws_are_exact_from_tiny_rates_to_large():
     draw = jax.jit(lambda key, rate: draw_poisson(key, rate + np.zeros(20_000)))
-    for index, rate in enumerate([0.0, 0.02, 1.0, 7.5, 300_000.0]):
+    for index, rate in enumerate([0.0, 0.02, 0.5, 0.51, 1.0, 2.0, 7.5, 300_000.0]):
         assert_drawn_from(draw(jax.random.key(index), rate), stats.poisson.pmf(N, rate))
 
 
