@@ -23,7 +23,9 @@ from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError
 from jaxeco.families import open_surveys
+from jaxeco.families.cjs_coordinates import Ridges
 from jaxeco.families.family import Family, formula, with_observed
+from jaxeco.families.lending import lend, with_units
 from jaxeco.families.study import Study
 from jaxeco.terms import survival
 from jaxeco.terms.labels import Quantity
@@ -55,8 +57,23 @@ class CJS(Family):
         releases = open_surveys.planned_releases(design, occasions - 1)
         _check_size("The design", releases.sum(), occasions)
         first = np.repeat(np.arange(len(releases)), releases)
-        survey = open_surveys.with_planned_intervals(blank_histories(occasions, len(first)), design)
+        survey = open_surveys.with_planned_intervals(blank_histories(occasions, len(first)), design, self.data)
         return with_observed(survey, {"captures": first[:, None] == np.arange(occasions)})
+
+    def plan_beside(self, design: Mapping[str, Any], real: Survey) -> Survey:
+        """On the same occasions, each cohort is made of the real one's animals, with their gaps and losses."""
+        design, animals = open_surveys.beside(design, real), _one_row_an_animal(real)
+        is_same = design["occasions"] == real.size("occasion")
+        if is_same and "releases" not in design:
+            return open_surveys.retimed(animals, design)
+        planned = self.plan(design)
+        first, wanted = (each.observed["captures"].values.argmax(1) for each in (animals, planned))
+        if not (is_same and np.isin(wanted, first).all()):
+            return lend(planned, real, ())
+        shuffled = np.random.default_rng(0).permutation(len(first))
+        cohorts = zip(*np.unique(wanted, return_counts=True), strict=True)
+        rows = np.concatenate([np.resize(shuffled[first[shuffled] == at], count) for at, count in cohorts])
+        return open_surveys.retimed(with_units(animals, rows), design)
 
     def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         animals = with_observed(_one_row_an_animal(survey), simulated)
@@ -99,6 +116,7 @@ class CJS(Family):
             first=first.astype(np.int32),
             removal=removal.astype(np.int32),
             end=end.astype(np.int32),
+            ridges=Ridges.of(phi, p, followed & watched[:, 1:], 1 if intervals is None else intervals[-1, 0]),
             observed={"captures": captures, "lost": lost},
             reports={
                 "marked_alive": Quantity({"time": survey.coords["occasion"][1:]}, whole=True),
@@ -120,9 +138,7 @@ class CJSStudy(Study):
     first: np.ndarray  # [animal]
     removal: np.ndarray  # [animal]: in a simulation, a capture from this occasion on is a loss
     end: np.ndarray  # [animal]: the last occasion on which it is looked for
-
-    target_accept: ClassVar[float] = 0.9
-    """The ridge of the last phi and p curves, and longer steps diverge on it often enough to cost a rerun."""
+    ridges: Ridges | None
 
     def looked_for(self, watched: np.ndarray) -> np.ndarray:
         return watched & (np.arange(watched.shape[1]) <= self.end[:, None])
@@ -173,6 +189,11 @@ class CJSStudy(Study):
 
     def tallies(self, data: Arrays) -> Arrays:
         return survival.capture_tallies(data["captures"], jnp.ones(len(self.kind)))
+
+    def constrain(self, position: Array, hidden: Arrays, data: Arrays) -> tuple[Arrays, Array]:
+        params, log_prior = super().constrain(position, hidden, data)
+        params, change = self.ridges.straightened(params) if self.ridges else (params, 0)
+        return params, log_prior + change
 
 
 def _last(cells: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from scipy.special import betaln, gammaln
 
 from jaxeco.families.jolly_seber_growth import Growth
 from jaxeco.terms import survival
-from jaxeco.terms.blocks import Parameter, beta_shapes, stretched
+from jaxeco.terms.blocks import stretched
 from jaxeco.terms.node import Arrays, Node, static
 from jaxeco.terms.predictor import Lookup, Predictor
 from jaxeco.terms.survival import Chance
@@ -33,14 +33,16 @@ class FreeCells(Node):
 
     @classmethod
     def of(cls, predictor: Predictor, shape: tuple[int, int]) -> Self | None:
-        block = predictor.blocks[0]
-        if predictor.cells is None or not isinstance(block, Parameter) or block.size != np.prod(shape):
+        block, shapes = predictor.blocks[0], predictor.beta_shapes()
+        if (
+            predictor.cells is None
+            or shapes is None
+            or predictor.cells.index.shape != shape
+            or block.size != np.prod(shape)
+        ):
             return None
-        index, each = predictor.cells.index, [beta_shapes(prior) for prior, count in block.runs for _ in range(count)]
-        if index.shape != shape or None in each:
-            return None
-        shapes = np.array(each).T
-        order = Lookup.of(np.argsort(index.ravel()).reshape(block.shape), block.size)
+        index = predictor.cells.index
+        order = Lookup.of(np.argsort(index.ravel()).reshape(block.reports[block.name].shape), block.size)
         return cls(shapes=shapes[:, index], constant=-float(betaln(*shapes).sum()), as_reported=order)
 
     def log_prior(self, value: Chance) -> Array:
@@ -90,9 +92,8 @@ class Seniority(Node):
         log_first = jnp.pad(rows[2 * occasions - 1 :], ((1, 0), (0, 0)))
 
         lengths = np.ones((occasions - 1, 1)) if self.intervals is None else self.intervals
-        log_product = unit.log_yes[last : last + 1]
-        last_phi = survival.from_log(unit.yes[last + 1] * log_product)
-        last_p = survival.from_log(unit.no[last + 1] * log_product * lengths[-1])
+        split = Chance(*(part[last + 1] for part in unit))
+        last_phi, last_p, log_ridge = survival.factors(unit.log_yes[last : last + 1], split, lengths[-1])
         phi = _joined(Chance(*(part[:last] for part in unit)), last_phi)
         whole = phi if self.intervals is None else survival.from_log(phi.log_yes * lengths)
 
@@ -109,7 +110,7 @@ class Seniority(Node):
 
         log_jacobian = (
             jnp.sum(unit.log_yes + unit.log_no + log_slope)
-            + jnp.sum(last_phi.log_yes + jnp.log(-log_product * lengths[-1]) - log_product)
+            + jnp.sum(log_ridge - last_p.log_yes)
             + jnp.sum(log_unmarked[-1] - log_unmarked[0] - occasions * log_total)
             + jnp.sum(log_first)
             - jnp.sum(whole.log_yes)

@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,6 +113,39 @@ def test_the_tests_of_fit_match_those_published_for_the_dippers(shared):
 def test_the_dippers_deviance_is_that_of_mark(shared):
     study = bound(je.CJS(), shared / "data/dipper/dipper.csv")
     assert -2 * value_at(study, phi=0.560243, p=0.9025835) == pytest.approx(666.8377, abs=1e-4)
+
+
+def change_of_variables(study, observed, position):
+    """The parameters, their log prior density by automatic differentiation, and the likelihood without shortcuts."""
+    data = study.prepare(observed)
+
+    def values(position):
+        params = study.constrain(position, {}, data)[0]
+        return jnp.concatenate([params["phi"].ravel(), params["p"].ravel()])
+
+    params, log_prior = study.constrain(position, {}, data)
+    plain = {name: params[name] for name in ("phi", "p")}
+    gap = study.log_likelihood(params, data) - study.log_likelihood(plain, data)
+    return plain, log_prior - jnp.linalg.slogdet(jax.jacfwd(values)(position))[1], gap
+
+
+SEXES = pd.DataFrame({"ch": ["110", "011", "101"] * 2, "sex": [*"FFFMMM"]})
+
+
+def test_the_coordinates_of_the_last_pairs_keep_the_priors_and_the_likelihood():
+    priors = {"phi": "Beta(3, 2)", "p[M, 3]": "Beta(2, 5)"}
+    study = bound(je.CJS(phi="~ time:sex", p="~ sex:time", priors=priors, data={"intervals": [0.5, 2.5]}), SEXES)
+    assert len(study.ridges.picks["phi"]) == 2
+    for position in np.random.default_rng(0).normal(size=(5, study.size)):
+        params, log_prior, gap = runtime.run(change_of_variables, study, study.observed, position)
+        expected = stats.beta.logpdf(params["phi"], 3, 2).sum() + stats.beta.logpdf(params["p"][1, 1], 2, 5)
+        assert log_prior == pytest.approx(expected)
+        assert gap == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize(("phi", "p"), [("~ time", "~ 1"), ("~ sex:time", "~ time"), ("~ sex + time", "~ time")])
+def test_a_last_pair_that_shares_a_parameter_keeps_the_plain_coordinates(phi, p):
+    assert bound(je.CJS(phi=phi, p=p), SEXES).ridges is None
 
 
 def test_the_last_pair_is_labelled_and_named_as_not_identified():
