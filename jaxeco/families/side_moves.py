@@ -20,7 +20,8 @@ from jaxeco.families.latent_counts import log_size_prior
 from jaxeco.terms.node import Arrays
 from jaxeco.terms.population import PopulationSize
 
-MOVES_AT_A_TIME = 16
+MOVES_AT_A_TIME = 32
+RESIZING_SHARE = 0.25
 FORBIDDEN = -1e7
 """The log weight of an overlap that cannot happen."""
 
@@ -32,6 +33,17 @@ class Matching(NamedTuple):
     overlaps: Array  # [occasion]: the matched pairs that were both photographed then
 
 
+class Writes(NamedTuple):
+    slots: tuple[Array, ...]
+    records: tuple[Array, ...]
+
+    def to(self, matching: Matching) -> Matching:
+        held = matching.held
+        for slot, record in zip(self.slots, self.records, strict=True):
+            held = jax.lax.dynamic_update_index_in_dim(held, record, slot, 0)
+        return matching._replace(held=held)
+
+
 def unmatched(size: Array, data: Arrays) -> Matching:
     slots, filled = jnp.arange(len(data["right"]), dtype=jnp.int32), data["lefts"] + data["rights"]
     held = jnp.where((slots >= data["lefts"]) & (slots < filled), slots - data["lefts"], len(slots) - 1)
@@ -40,17 +52,17 @@ def unmatched(size: Array, data: Arrays) -> Matching:
 
 def swap(
     matching: Matching, luck: Array, log_overlap: Array, log_unseen: Array, total: PopulationSize, data: Arrays
-) -> Matching:
-    """One Metropolis step from four uniforms.
+) -> tuple[Matching, Writes]:
+    """One Metropolis step from four uniforms, but for its writes to `held`.
 
-    Half the steps swap with any of the N animals, which is symmetric. The others match or split a pair and change N
+    Most steps swap with any of the N animals, which is symmetric. The others match or split a pair and change N
     with it, for where nearly all are seen there is no spare animal to split a pair with.
     """
     held, filled, size, overlaps = matching
     lefts, blank = data["lefts"], len(held) - 1
     slot = jnp.minimum((luck[0] * lefts).astype(jnp.int32), lefts - 1)
     own, alone = held[slot], filled - lefts
-    resizes, has_partner = luck[1] < 0.5, own != blank
+    resizes, has_partner = luck[1] < RESIZING_SHARE, own != blank
     any_animal = jnp.minimum(luck[2] * (size - data["linked"]), filled).astype(jnp.int32)
     lone_right = lefts + (luck[2] * alone).astype(jnp.int32)
     other = jnp.where(resizes, jnp.where(has_partner, filled, lone_right), any_animal)
@@ -61,18 +73,16 @@ def swap(
 
     change = (data["left"][slot] - data["left"][other]) * (data["right"][theirs] - data["right"][own])
     resized = size + resizes * growth
-    one_more = jnp.log(jnp.maximum(size, resized) / jnp.maximum(alone + splits, 1)) + log_unseen
-    log_ratio = jnp.sum(change * log_overlap) + resizes * growth * one_more
-    accept = jnp.log(luck[3]) < log_ratio + log_size_prior(total, resized) - log_size_prior(total, size)
+    one_more = jnp.maximum(size, resized) / jnp.maximum(alone + splits, 1)
+    hastings = jnp.where(resizes & splits, one_more, jnp.where(resizes & matches, 1 / one_more, 1))
+    log_ratio = jnp.sum(change * log_overlap) + resizes * growth * log_unseen
+    accept = jnp.log(luck[3] / hastings) < log_ratio + log_size_prior(total, resized) - log_size_prior(total, size)
 
     # A match empties a slot, and the last filled one takes its place.
     last = jnp.where(matches, filled - 1, other)
-    writes = (slot, theirs), (other, jnp.where(matches, held[last], own)), (last, own)
-    for at, record in writes:
-        held = jax.lax.dynamic_update_index_in_dim(
-            held, jnp.where(accept, record, blank), jnp.where(accept, at, blank), 0
-        )
-    return Matching(held, filled + accept * growth, jnp.where(accept, resized, size), overlaps + accept * change)
+    writes = Writes((slot, other, last), (theirs, jnp.where(matches, held[last], own), own))
+    moved = Matching(held, filled + accept * growth, jnp.where(accept, resized, size), overlaps + accept * change)
+    return moved, jax.tree.map(lambda value: jnp.where(accept, value, blank), writes)
 
 
 def rematch(
@@ -80,13 +90,20 @@ def rematch(
 ) -> Matching:
     """About two steps for each left record."""
 
-    def step(matching: Matching, luck: Array) -> tuple[Matching, None]:
-        return swap(matching, luck, log_overlap, log_unseen, total, data), None
+    def step(state: tuple[Matching, Writes], luck: Array) -> tuple[tuple[Matching, Writes], None]:
+        # Were a step to write after it has read, XLA would copy all of `held` each time.
+        return swap(state[1].to(state[0]), luck, log_overlap, log_unseen, total, data), None
 
-    def batch(index: Array, matching: Matching) -> Matching:
-        return jax.lax.scan(step, matching, jax.random.uniform(jax.random.fold_in(key, index), (MOVES_AT_A_TIME, 4)))[0]
+    def batch(index: Array, state: tuple[Matching, Writes]) -> tuple[Matching, Writes]:
+        # A key is two random words, and `jax.random.uniform` would take a whole hash for each number.
+        words = jax.random.key_data(jax.random.split(jax.random.fold_in(key, index), 2 * MOVES_AT_A_TIME))
+        luck = jnp.minimum((words.astype(float) + 0.5) / 2.0**32, 1 - jnp.finfo(log_unseen.dtype).epsneg)
+        return jax.lax.scan(step, state, luck.reshape(-1, 4))[0]
 
-    return jax.lax.fori_loop(0, (2 * data["lefts"] + MOVES_AT_A_TIME - 1) // MOVES_AT_A_TIME, batch, matching)
+    blanks = (jnp.int32(len(matching.held) - 1),) * 3
+    batches = (2 * data["lefts"] + MOVES_AT_A_TIME - 1) // MOVES_AT_A_TIME
+    matching, writes = jax.lax.fori_loop(0, batches, batch, (matching, Writes(blanks, blanks)))
+    return writes.to(matching)
 
 
 def most_matches(left: np.ndarray, right: np.ndarray) -> int:

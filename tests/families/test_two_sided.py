@@ -114,7 +114,8 @@ def walk(study, observed, log_overlap):
     data = study.prepare(observed)
 
     def step(matching, luck):
-        moved = side_moves.swap(matching, luck, log_overlap, jnp.zeros(()), study.total, data)
+        moved, writes = side_moves.swap(matching, luck, log_overlap, jnp.zeros(()), study.total, data)
+        moved = writes.to(moved)
         return moved, (moved.held[:4], moved.size)
 
     start = side_moves.unmatched(jnp.array(7.0), data)
