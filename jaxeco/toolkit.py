@@ -6,6 +6,7 @@ from jaxeco.data.files import main_table
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.families.family import Family, formula, option
+from jaxeco.families.site_counts import site_counts
 from jaxeco.families.study import Study
 from jaxeco.terms.blocks import Parameter
 from jaxeco.terms.grid import Grid
@@ -34,5 +35,6 @@ __all__ = [
     "formula",
     "main_table",
     "option",
+    "site_counts",
     "static",
 ]

@@ -31,7 +31,8 @@ from jaxeco.families.closed_histories import (
     written_out,
 )
 from jaxeco.families.family import Family, formula, option
-from jaxeco.families.open_surveys import planned_losses
+from jaxeco.families.lending import lend
+from jaxeco.families.open_surveys import planned_losses, with_shared_gaps
 from jaxeco.families.study import Study
 from jaxeco.terms.covariates import CovariateModel
 from jaxeco.terms.covariates_reading import read_entry
@@ -98,6 +99,17 @@ class Closed(Family):
             design["occasions"], animals * bool(self.conditional or self.covariates or self.groups)
         )
         return dataclasses.replace(survey, facts=survey.facts | {"losses": losses})
+
+    def plan_beside(self, design: Mapping[str, Any], real: Survey) -> Survey:
+        groups = [name for name in [match_name(self.groups or "", real.covariates)] if name]
+        ungrouped = with_shared_gaps(real, [], ())
+        lent = {"losses": float(Trapping.of(ungrouped, np.zeros(real.size("animal"), int)).losses)}
+        lent |= {"caught": int(real.observed["freq"].sum())} if self.conditional else {}
+        planned = self.plan({**lent, **design})
+        if "watched" in real.observed and not planned.size("animal"):
+            # Gaps are held by animal.
+            planned = dataclasses.replace(blank_histories(design["occasions"], 1), facts=planned.facts)
+        return lend(planned, with_shared_gaps(real, groups, design["covariates"]))
 
     def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         if self.conditional:

@@ -26,16 +26,18 @@ import pandas as pd
 from jaxeco.data.distances import read_distances
 from jaxeco.data.distances_design import blank_distances, distances_table
 from jaxeco.data.distances_strip import Strip
-from jaxeco.data.distances_transects import EFFORT, NAMES, SAMPLE, SIZE
-from jaxeco.data.source import Source
+from jaxeco.data.distances_transects import AREA, EFFORT, NAMES, REGION, SAMPLE, SIZE
+from jaxeco.data.source import Source, as_list
 from jaxeco.data.survey import Survey
-from jaxeco.errors import InputError
+from jaxeco.data.values import natural_order
+from jaxeco.errors import InputError, listing
 from jaxeco.families.distance_binding import bind_sigma, covariate_model, grid_over, labelled, local_effects, log_link
 from jaxeco.families.distance_detection import Detection
 from jaxeco.families.distance_keys import Key
 from jaxeco.families.distance_regions import Regions
 from jaxeco.families.distance_study import DistanceStudy
 from jaxeco.families.family import Family, formula, option
+from jaxeco.families.lending import lend
 from jaxeco.families.study import Study
 from jaxeco.terms.blocks import Parameter
 from jaxeco.terms.formulas import parse_formula
@@ -104,11 +106,30 @@ class Distance(Family):
     def plan(self, design: Mapping[str, Any]) -> Survey:
         return blank_distances(design, Source.from_settings(self.data), self._strip())
 
-    def survey_to_simulate(self, given: Any = None, changes: Mapping[str, Any] | None = None) -> Survey:
+    def plan_beside(self, design: Mapping[str, Any], real: Survey) -> Survey:
+        """With as many transects as the real survey, and no regions stated, the design has its very transects."""
+        planned = self.plan({**design, **_lent_regions(design, real)})
+        facts: dict[str, Any] = {key: real.facts[key] for key in ("units", "file_cutpoints") if key in real.facts}
+        survey = lend(dataclasses.replace(planned, facts=facts), real)
+        if planned.size("transect") == real.size("transect") and REGION not in planned.covariates:
+            survey.covariates[SAMPLE] = real.covariates.get(SAMPLE, planned.covariates[SAMPLE])
+            return survey
+        if REGION in real.covariates and REGION not in planned.covariates:
+            for lost in sorted(set(real.covariates[REGION].values) - set(survey.covariates[REGION].values))[:1]:
+                raise InputError(
+                    f"None of the {design['transects']} transects that the design borrows from {real.name} is in the "
+                    f"region {lost}. Add regions to [design], which deals the transects out to them in turn."
+                )
+        # Planned transects and regions are new ones, so the labels that they have borrowed are not theirs.
+        for own in {SAMPLE, REGION} & planned.covariates.keys():
+            labels = {name.casefold() for role in NAMES[own] for name in (role, self._heading(role))}
+            survey.covariates.update(
+                {name: planned.covariates[own] for name in real.covariates if name.casefold() in labels}
+            )
+        return dataclasses.replace(survey, coords=planned.coords)
+
+    def _planned(self, design: Mapping[str, Any], real: Survey | None) -> Survey:
         """In [design], the values of a covariate that has a model are those of typical objects."""
-        is_design = isinstance(given, Mapping) and "file" not in given
-        design = {**(self.design if given is None or is_design else {}), **(given if is_design else {})}
-        design |= changes or {}
         if isinstance(stated := design.get("covariates"), Mapping):
             own = {SIZE, *map(str.casefold, self.covariates)}
             typical = {
@@ -116,13 +137,8 @@ class Distance(Family):
                 for name, values in stated.items()
                 if name.casefold() in own and not isinstance(values, Mapping)
             }
-            design["covariates"] = {**stated, **typical}
-        survey = super().survey_to_simulate(given, design)
-        # Planned transects are new ones, so the labels that they have borrowed are not theirs.
-        labels = {name.casefold() for role in NAMES[SAMPLE] for name in (role, self._heading(role))}
-        for name in [name for name in survey.covariates if design and name.casefold() in labels]:
-            survey.covariates[name] = survey.covariates[SAMPLE]
-        return survey
+            design = {**design, "covariates": {**stated, **typical}}
+        return super()._planned(design, real)
 
     def _heading(self, role: str) -> str:
         return str(self.data.get("columns", {}).get(role, role))
@@ -192,6 +208,22 @@ class Distance(Family):
             "curves": counts.sum() * curves,
             "label": f"objects seen per {unit or 'unit of distance'}",
         }
+
+
+def _lent_regions(design: Mapping[str, Any], real: Survey) -> dict[str, Any]:
+    """The real regions' names for a design that lists only areas, and their areas for one that lists only regions."""
+    own = {name: real.covariates[name].values for name in (REGION, AREA) if name in real.covariates}
+    names = own.get(REGION, np.full(real.size("transect"), "1"))
+    areas = dict(zip(names, own.get(AREA, np.zeros(len(names))).tolist(), strict=True))
+    regions = sorted(areas, key=natural_order)
+    given = design.get("regions", len(as_list(design.get("area"))))
+    lent = {"regions": regions} if len(regions) > 1 and given == len(regions) else {}
+    if "regions" in design and "area" not in design and all(area > 0 for area in areas.values()):
+        wanted = [*map(str, given)] if isinstance(given, list | tuple) else regions if given == len(regions) else []
+        if not wanted or not areas.keys() >= set(wanted):
+            raise InputError(f"{real.name} has areas for other regions: {listing(regions)}. Add area to [design].")
+        return {"regions": wanted, "area": [areas[name] for name in wanted]}
+    return {} if isinstance(given, list | tuple) else lent
 
 
 @jax.jit

@@ -11,10 +11,12 @@ import pandas as pd
 from xarray import Variable
 
 import jaxeco
-from jaxeco.data.simulated import that_apply
+from jaxeco.data.simulated import settings_for
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, choices
+from jaxeco.families.lending import lend
+from jaxeco.families.own_code import examined, is_built_in
 from jaxeco.families.planning import plan_survey
 from jaxeco.families.study import Study
 from jaxeco.terms.formulas import parse_formula
@@ -43,15 +45,18 @@ class Family:
     layout       Families that share a layout can be fitted to each other's simulations.
     design_axes  The keys of [design] that count an axis of the survey, such as {"sites": "site"}.
     design_keys  The other keys that [design] takes.
+
+    A family with predictions of its own also defines `predictions(study, survey, draws, new, seed)`.
     """
 
     name: ClassVar[str]
     layout: ClassVar[str]
     design_axes: ClassVar[Mapping[str, str]] = {}
     design_keys: ClassVar[tuple[str, ...]] = ()
+    calls_user_code: ClassVar[bool] = False
 
     priors: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    data: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    data: Any = dataclasses.field(default_factory=dict)
     design: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     truth: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     vary: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -77,6 +82,14 @@ class Family:
     def validate(self) -> None:
         """Refuse options that are out of range or do not go together."""
 
+    def tables(self, survey: Survey) -> dict[str, pd.DataFrame]:
+        """Tables of the data for the report, by title."""
+        return {}
+
+    def plan_beside(self, design: Mapping[str, Any], real: Survey) -> Survey:
+        """As `plan`, with what `design` leaves out taken from a real survey."""
+        return lend(_labelled(self.plan(design)), real)
+
     # Declaring a model
 
     def __init_subclass__(cls) -> None:
@@ -95,6 +108,8 @@ class Family:
             value = getattr(self, field.name)
             if value is None and field.default_factory is dict:
                 object.__setattr__(self, field.name, {})
+            elif field.name == "data" and not isinstance(value, Mapping):
+                object.__setattr__(self, "data", {"file": value})
             elif field.default_factory is dict and not isinstance(value, Mapping):
                 raise InputError(f"{field.name} must be a table of keys and values, as [{field.name}] starts one.")
             elif isinstance(field.default, bool) and not isinstance(value, bool):
@@ -135,20 +150,15 @@ class Family:
         """The survey in `data`: a path, a DataFrame, an array or the keys of [data]. Without it, the model's own."""
         if isinstance(data, Survey):
             return data
-        given = data if isinstance(data, Mapping) else {} if data is None else {"file": data}
-        settings = {**that_apply(self.data, given.get("file")), **given}
+        settings = settings_for(self.data, data)
         if settings.get("file") is None:
             raise InputError("There are no data. Give a file, or name one in the model as file under [data].")
-        return self.read(Source.from_settings(settings))
+        return _labelled(self.read(Source.from_settings(settings)))
 
     def survey_to_simulate(self, given: Any = None, changes: Mapping[str, Any] | None = None) -> Survey:
-        """The design of an experiment. `given` is data or a [design], and `changes` are entries of [vary]."""
+        """The survey of an experiment. `given` is data or keys of [design], and `changes` are more of those keys."""
         is_design = isinstance(given, Mapping) and "file" not in given
-        design = {
-            **(self.design if given is None or is_design else {}),
-            **(given if is_design else {}),
-            **(changes or {}),
-        }
+        design = {**self.design, **(given if is_design else {}), **(changes or {})}
         has_data = (given is not None and not is_design) or self.data.get("file") is not None
         if not (design or has_data):
             keys = ", ".join([*self.design_axes, *self.design_keys])
@@ -156,17 +166,25 @@ class Family:
         real = self.survey(None if is_design else given) if has_data else None
         if real is not None and not design:
             return real
-        return plan_survey(self.plan, design, real, self.design_axes, self.design_keys)
+        return self._planned(design, real)
 
-    def is_design_key(self, key: str) -> bool:
-        """Whether a key of [vary] changes the design, and not the truth."""
-        return key in self.design_axes or key in self.design_keys
+    def _planned(self, design: Mapping[str, Any], real: Survey | None) -> Survey:
+        def plan(full: Mapping[str, Any]) -> Survey:
+            return _labelled(self.plan(full)) if real is None else self.plan_beside(full, real)
+
+        return plan_survey(plan, design, real, self.design_axes, self.design_keys)
+
+    @property
+    def design_names(self) -> list[str]:
+        """The keys of [vary] that change the design, and not the truth."""
+        return [*self.design_axes, *self.design_keys, "covariates"]
 
     def bind(self, survey: Survey) -> Study:
         priors = Priors(self.priors)
         study = self.study(survey, priors)
         priors.refuse_unused()
-        return study
+        is_ours = is_built_in(type(self)) and is_built_in(type(study)) and not self.calls_user_code
+        return study if is_ours else examined(study)
 
     def numpyro_model(self, data: Any = None) -> Callable[..., Any]:
         """The model on these data as a plain NumPyro model, for NumPyro's own MCMC."""
@@ -181,9 +199,9 @@ class Family:
         """The same as `jaxeco.fit(model, data, ...)`."""
         return jaxeco.fit(self, data, **options)
 
-    def simulate(self, design: Any = None, **options: Any) -> pd.DataFrame:
-        """The same as `jaxeco.simulate(model, design, ...)`."""
-        return jaxeco.simulate(self, design, **options)
+    def simulate(self, data: Any = None, **options: Any) -> pd.DataFrame:
+        """The same as `jaxeco.simulate(model, data, ...)`."""
+        return jaxeco.simulate(self, data, **options)
 
 
 def with_observed(survey: Survey, simulated: Arrays) -> Survey:
@@ -193,6 +211,11 @@ def with_observed(survey: Survey, simulated: Arrays) -> Survey:
         for name, old in survey.observed.items()
     }
     return dataclasses.replace(survey, observed=observed)
+
+
+def _labelled(survey: Survey) -> Survey:
+    """A user's family may label an axis with a range or an array. Labels are stored, and matched, as text."""
+    return dataclasses.replace(survey, coords={axis: [*map(str, labels)] for axis, labels in survey.coords.items()})
 
 
 def _as_json(value: Any) -> Any:

@@ -26,7 +26,7 @@ from jaxeco.data.survey import Survey
 from jaxeco.data.table import Table
 from jaxeco.errors import InputError
 from jaxeco.families.family import Family, formula, with_observed
-from jaxeco.families.harvest_design import DESIGN_KEYS, plan_harvests
+from jaxeco.families.harvest_design import DESIGN_KEYS, plan_harvests, plan_harvests_beside
 from jaxeco.families.harvest_forecast import Forecast
 from jaxeco.families.harvest_priors import Populations, Smoothing
 from jaxeco.families.harvest_selection import Selection
@@ -67,8 +67,10 @@ class Harvest(Family):
         return read_harvests(source)
 
     def plan(self, design: Mapping[str, Any]) -> Survey:
-        source = Source.from_settings(self.data)
-        return plan_harvests(design, source, None if source.file is None else self.read(source))
+        return plan_harvests(design, Source.from_settings(self.data))
+
+    def plan_beside(self, design: Mapping[str, Any], real: Survey) -> Survey:
+        return plan_harvests_beside(design, real)
 
     def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         return harvests_table(with_observed(survey, simulated))

@@ -26,6 +26,7 @@ from jaxeco.families.jolly_seber_coordinates import Seniority
 from jaxeco.families.jolly_seber_groups import Grouping
 from jaxeco.families.jolly_seber_growth import Growth
 from jaxeco.families.jolly_seber_study import ConditionalStudy, FullStudy
+from jaxeco.families.lending import lend
 from jaxeco.families.study import Study
 from jaxeco.terms import survival
 from jaxeco.terms.labels import Quantity
@@ -84,8 +85,23 @@ class JollySeber(Family):
             )
         caught = [whole_number(n, "caught in [design]", 1, MOST_SIMULATED) for n in as_list(design.get("caught"))]
         survey = with_observed(blank_histories(occasions, PLANNED_ROWS), {"freq": np.zeros(PLANNED_ROWS)})
-        survey = open_surveys.with_planned_intervals(survey, design)
+        survey = open_surveys.with_planned_intervals(survey, design, self.data)
         return dataclasses.replace(survey, facts=survey.facts | {"losses": losses, "caught": caught})
+
+    def plan_beside(self, design: Mapping[str, Any], real: Survey) -> Survey:
+        design = open_surveys.beside(design, real)
+        grouping, losses = Grouping.of(real, self._formulas), _loss_rates(real)
+        if self.conditional:
+            design.setdefault("caught", _caught(real, grouping).tolist())
+        planned = self.plan(design)
+        if "losses" not in design and losses.any():
+            if design["occasions"] != len(losses):
+                raise InputError(
+                    f"{real.name} has losses on capture over {len(losses)} occasions, and the design has "
+                    f"{design['occasions']}. Add losses to [design]: the chance that a capture is a loss, or 0."
+                )
+            planned.facts["losses"] = losses.tolist()
+        return lend(planned, open_surveys.with_shared_gaps(real, grouping.columns, design["covariates"]))
 
     def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         grouping, rows = Grouping.of(survey, self._formulas), len(simulated["freq"])

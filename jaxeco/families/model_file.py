@@ -41,6 +41,8 @@ def read_model(path: str | os.PathLike[str]) -> Family:
         if len(raw) > LARGEST_FILE:
             raise InputError(f"a model file may hold {LARGEST_FILE:,} bytes at most. Is this the data file?")
         settings = _parsed(raw)
+        if isinstance(settings.get("data"), str):
+            settings["data"] = {"file": settings["data"]}
         if isinstance(settings.get("data"), Mapping):
             settings["data"] = Source.from_settings(settings["data"], path.absolute().parent).settings()
         return model_from(settings)
@@ -66,4 +68,5 @@ def as_model(given: Any) -> Family:
         return given
     if isinstance(given, str | os.PathLike):
         return read_model(given)
-    raise InputError(f"A model is a family such as jaxeco.Occupancy(), or the path of a model file, not {given!r}.")
+    kind = f"the class {given.__name__}" if isinstance(given, type) else f"a {type(given).__name__}"
+    raise InputError(f"The model comes first: a family such as jaxeco.Occupancy(), or a model file's path, not {kind}.")

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field
 from typing import Any
@@ -25,6 +26,9 @@ from jaxeco.terms.node import Arrays, Node, static
 from jaxeco.terms.prior_text import as_prior
 from jaxeco.terms.priors import Priors
 
+_tracing = threading.RLock()
+"""NumPyro keeps one stack of handlers for all threads."""
+
 
 class NumPyroModel(Family):
     """`function(**arguments)` is a plain NumPyro model with continuous parameters.
@@ -35,6 +39,7 @@ class NumPyroModel(Family):
 
     name = "numpyro"
     layout = "numpyro sites"
+    calls_user_code = True
 
     function: Callable[..., Any] | None = None
     observed: Sequence[str] = ("y",)
@@ -44,6 +49,11 @@ class NumPyroModel(Family):
         if not callable(self.function):
             raise InputError(
                 "function must be a NumPyro model, which only Python can give: NumPyroModel(function=model)."
+            )
+        if self.priors:
+            raise InputError(
+                "A NumPyro model takes no priors: they are the distributions in its function. Change them there, or "
+                "pass their settings in `arguments`."
             )
         object.__setattr__(
             self, "observed", (self.observed,) if isinstance(self.observed, str) else tuple(self.observed)
@@ -60,8 +70,9 @@ class NumPyroModel(Family):
         )
         return {key: value for key, value in super().settings().items() if key != "arguments"} | {"function": named}
 
-    def is_design_key(self, key: str) -> bool:
-        return key in inspect.signature(self.function).parameters  # type: ignore[arg-type]
+    @property
+    def design_names(self) -> list[str]:
+        return list(inspect.signature(self.function).parameters)  # type: ignore[arg-type]
 
     def survey(self, data: Any = None) -> Survey:
         survey = self.survey_to_simulate(data)
@@ -75,7 +86,7 @@ class NumPyroModel(Family):
         if not isinstance(given, Mapping | pd.DataFrame | None):
             raise InputError("A NumPyro model takes its data as a dictionary of arguments, or a DataFrame of them.")
         if isinstance(given, pd.DataFrame):
-            given = {name: given[name] for name in given if name in self.observed or self.is_design_key(name)}
+            given = {name: given[name] for name in given if name in self.observed or name in self.design_names}
         arguments = {**self.arguments, **self.design, **(given or {}), **(changes or {})}
         arrays = {
             name: Variable([f"{name}_{axis}" for axis in range(np.ndim(value))], np.asarray(value))
@@ -103,15 +114,17 @@ class NumPyroModel(Family):
             arrays={name: variable.values for name, variable in survey.covariates.items()},
             fixed=tuple(survey.facts.items()),
             responses=tuple(self.observed),
-            takes=tuple(name for name in self.observed if self.is_design_key(name)),
+            takes=tuple(name for name in self.observed if name in self.design_names),
         )
         try:
             sites = call.trace({}, handlers.seed(rng_seed=0))
-        except TypeError as error:
+        except (TypeError, ValueError) as error:
             raise InputError(f"The model cannot be called with these arguments: {error}. Mend `arguments`.") from error
         samples = {name: site for name, site in sites.items() if site["type"] == "sample"}
         for name in set(self.observed) - samples.keys():
             raise InputError(f"The model has no sample site {name!r} to observe. {choices(name, samples)}")
+        for name, given in survey.observed.items():
+            _refuse_other_shape(name, given.shape, jnp.shape(samples[name]["value"]))
         latent = {name: site for name, site in samples.items() if name not in self.observed}
         for name, site in latent.items():
             if isinstance(site["fn"], Unit) or site["is_observed"]:
@@ -137,6 +150,17 @@ class NumPyroModel(Family):
             free_shapes=shapes,
         )
         return NumPyroStudy(sites=block, observed=survey.arrays(), reports=derived)
+
+
+def _refuse_other_shape(name: str, given: tuple[int, ...], drawn: tuple[int, ...]) -> None:
+    """A distribution may be broadcast over its data, but data that are broadcast would be counted many times."""
+    if len(drawn) > len(given) or any(
+        own not in (1, size) for own, size in zip(drawn[::-1], given[::-1], strict=False)
+    ):
+        raise InputError(
+            f"The data for {name} have the shape {given}, but the model draws it in the shape {drawn}. "
+            "Mend the data, or the arguments that set its size."
+        )
 
 
 def _labels(name: str, site: Mapping[str, Any]) -> Quantity:
@@ -167,7 +191,8 @@ class Call(Node):
         for wrapper in wrappers:
             model = _within(wrapper, model)
         responses = {name: values.get(name) for name in self.takes}
-        return handlers.trace(model).get_trace(**self.arrays, **dict(self.fixed), **responses)
+        with _tracing:
+            return handlers.trace(model).get_trace(**self.arrays, **dict(self.fixed), **responses)
 
 
 def _within(wrapper: Messenger, model: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,7 +1,7 @@
 """What the open-population families need of a survey: its intervals, releases, groups and built-in terms."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from xarray import Variable
 from jaxeco.data.m_array import recapture_tables
 from jaxeco.data.source import as_list
 from jaxeco.data.survey import Survey
-from jaxeco.errors import InputError, whole_number
+from jaxeco.errors import InputError, listing, whole_number
 from jaxeco.terms.formulas import parse_formula
 from jaxeco.terms.grid import Grid, match_name
 from jaxeco.terms.labels import numbered
@@ -28,13 +28,55 @@ def intervals_of(survey: Survey) -> np.ndarray | None:
     return None if np.all(intervals == 1) else intervals
 
 
-def with_planned_intervals(survey: Survey, design: Mapping[str, Any]) -> Survey:
-    count, given = len(survey.facts["intervals"]), as_list(design.get("intervals", 1))
+def with_planned_intervals(survey: Survey, design: Mapping[str, Any], data: Mapping[str, Any]) -> Survey:
+    """The intervals of [design], or else those of [data], which may have no file."""
+    count = len(survey.facts["intervals"])
+    given = as_list(design["intervals"]) if "intervals" in design else _lent_intervals(data.get("intervals"), count)
     if len(given) not in (1, count) or not all(type(each) in (int, float) and 0 < each < np.inf for each in given):
         raise InputError(f"intervals in [design] must be one positive number, or a list of {count}, not {given!r}.")
     return dataclasses.replace(
         survey, facts=survey.facts | {"intervals": np.resize(given, count).astype(float).tolist()}
     )
+
+
+def _lent_intervals(intervals: Any, count: int) -> list[Any]:
+    if set(intervals := as_list(intervals)) <= {1}:
+        return [1]
+    if len(intervals) != count:
+        raise InputError(
+            f"The data have {len(intervals)} intervals ({listing(f'{each:g}' for each in intervals)}), and the design "
+            f"has {count}. Add intervals to [design], as one number or a list of {count}."
+        )
+    return intervals
+
+
+def beside(design: Mapping[str, Any], real: Survey) -> dict[str, Any]:
+    """`design`, with the real survey's intervals if it states none."""
+    if "intervals" in design:
+        return dict(design)
+    intervals_of(real)
+    intervals = real.facts["intervals"]
+    return {
+        **design,
+        "intervals": _lent_intervals(intervals, len(intervals) + design["occasions"] - real.size("occasion")),
+    }
+
+
+def retimed(real: Survey, design: Mapping[str, Any]) -> Survey:
+    """The real survey with the design's intervals."""
+    facts = {key: value for key, value in real.facts.items() if key != "uneven"}
+    return with_planned_intervals(dataclasses.replace(real, facts=facts), design, {})
+
+
+def with_shared_gaps(real: Survey, columns: Sequence[str], stated: Collection[str]) -> Survey:
+    """Only the gaps of whole groups, which hold for animals never caught too. A `stated` column makes new groups."""
+    if "watched" not in real.observed:
+        return real
+    kept = [name for name in columns if not match_name(name, [*stated])]
+    group = Groups.of(Grid.over(real, "animal"), kept, np.ones(1, bool)).index
+    watched = real.observed["watched"]
+    shared = watched.copy(data=pd.DataFrame(watched.values).groupby(group).transform("any").to_numpy())
+    return dataclasses.replace(real, observed=real.observed | {"watched": shared})
 
 
 def planned_losses(design: Mapping[str, Any]) -> float:

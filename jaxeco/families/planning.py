@@ -1,12 +1,12 @@
 """A survey that has not been made yet: its size from [design], and covariates for it."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from xarray import Variable
 
 from jaxeco.data.survey import Survey
@@ -24,7 +24,7 @@ def plan_survey(
     axes: Mapping[str, str],
     other_keys: tuple[str, ...],
 ) -> Survey:
-    """Sizes that `design` leaves out are those of the `real` survey, which also lends its covariates."""
+    """Sizes that `design` leaves out are those of the `real` survey."""
     known = [*axes, *other_keys, "covariates"]
     for key in design.keys() - set(known):
         raise InputError(f"[design] has no key {key!r} in this family. {choices(key, known)}")
@@ -43,38 +43,54 @@ def plan_survey(
         raise InputError(
             f"[design] has {cells:,} cells, past the limit of {MOST_PLANNED_CELLS:,}. Plan a smaller survey."
         )
-    stated = full.pop("covariates", {})
+    stated = full.setdefault("covariates", {})
     if not isinstance(stated, Mapping):
         raise InputError('covariates in [design] must be a table, such as covariates = { elev = "Normal(0, 1)" }.')
-    survey = plan(full)
-    covariates = _borrowed(survey, real) if real is not None else {}
-    covariates |= survey.covariates
+    survey = _with_stated(plan(full), stated)
+    return survey if real is None else dataclasses.replace(survey, name=f"the design, filled in from {real.name}")
+
+
+def _with_stated(survey: Survey, stated: Mapping[str, Any]) -> Survey:
+    """A stated covariate replaces a borrowed one, whatever the case of its name."""
+    spelt = {name.casefold(): name for name in stated}
+
+    def is_replaced(name: str) -> bool:
+        return name.casefold() in spelt
+
+    covariates = {spelt.get(name.casefold(), name): each for name, each in survey.covariates.items()}
+    periods: dict[Any, int] = {}
+    for name, each in covariates.items():
+        if not is_replaced(name) and each.dtype == object and each.ndim == 1:
+            periods[each.dims] = math.lcm(periods.get(each.dims, 1), _period(each.values))
     for index, (name, given) in enumerate(stated.items()):
-        covariates[name] = stated_covariate(survey, name, given, index)
-    lent_facts = {key: real.facts[key] for key in ("levels", "doubts") if real is not None and key in real.facts}
-    return dataclasses.replace(survey, covariates=covariates, facts=lent_facts | survey.facts)
+        covariates[name] = stated_covariate(survey, name, given, index, periods)
+    facts = dict(survey.facts)
+    if "doubts" in facts:
+        facts["doubts"] = {name: doubt for name, doubt in facts["doubts"].items() if not is_replaced(name)}
+    if "dates" in facts:
+        facts["dates"] = [name for name in facts["dates"] if not is_replaced(name)]
+    return dataclasses.replace(survey, covariates=covariates, facts=facts)
 
 
-def _borrowed(survey: Survey, real: Survey) -> dict[str, Variable]:
-    """The real units in a fixed shuffled order, repeated as needed, with gaps filled from the known values."""
-    units = next(iter(real.coords))
-    generator = np.random.default_rng(0)
-    picks = {axis: np.arange(survey.size(axis)) % real.size(axis) for axis in real.coords if survey.coords.get(axis)}
-    if units in picks:
-        picks[units] = generator.permutation(real.size(units))[picks[units]]
-    borrowed = {}
-    for name, variable in real.covariates.items():
-        known = variable.values[pd.notna(variable.values)]
-        if set(variable.dims) <= set(picks) and known.size:
-            values = variable.values[np.ix_(*(picks[str(axis)] for axis in variable.dims))]
-            gaps = pd.isna(values)
-            values[gaps] = generator.choice(known, gaps.sum())
-            borrowed[name] = Variable(variable.dims, values)
-    return borrowed
+def _period(labels: np.ndarray) -> int:
+    """The number of labels, if they were dealt out in turn as a design's regions are, and otherwise 1."""
+    count = len(set(labels))
+    return count if 0 < count < len(labels) and (labels[count:] == labels[:-count]).all() else 1
 
 
-def stated_covariate(survey: Survey, name: str, given: object, index: int) -> Variable:
-    """A list is dealt out in turn, and a distribution is drawn from once. `{ values = ..., by = [...] }` sets axes."""
+def _dealt(length: int, cells: int, period: int) -> np.ndarray:
+    """Places in a list, in turn, slipping by one whenever they would repeat in step with a pattern of this period."""
+    turn, period = np.arange(cells), min(period, cells)
+    return (turn + turn // math.lcm(period, length) % math.gcd(period, length)) % length
+
+
+def stated_covariate(
+    survey: Survey, name: str, given: object, index: int, periods: dict[Any, int] | None = None
+) -> Variable:
+    """A list is dealt out in turn, and a distribution is drawn from once. `{ values = ..., by = [...] }` sets axes.
+
+    `periods` has the length of the pattern that earlier lists make on each set of axes. This one crosses and joins it.
+    """
     axes = [next(iter(survey.coords))]
     if isinstance(given, Mapping):
         by = given.get("by", axes)
@@ -86,9 +102,13 @@ def stated_covariate(survey: Survey, name: str, given: object, index: int) -> Va
     shape = tuple(survey.size(axis) for axis in axes)
     if isinstance(given, list | tuple | np.ndarray) and len(given):
         is_text = any(isinstance(value, str) for value in given)
-        return Variable(
-            axes, np.resize(np.array([*map(str, given)], object) if is_text else np.array(given, float), shape)
-        )
+        values = np.array([*map(str, given)], object) if is_text else np.array(given, float).ravel()
+        periods, cells = {} if periods is None else periods, math.prod(shape)
+        period = periods.get(tuple(axes), 1)
+        if len(values) >= cells:
+            return Variable(axes, np.resize(values, shape))
+        periods[tuple(axes)] = period * len(values)
+        return Variable(axes, values[_dealt(len(values), cells, period)].reshape(shape))
     key = f"the covariate {name} in [design]"
     with jax.enable_x64(True):
         drawn = checked(as_prior(given, key), key).sample(jax.random.key(index), shape)

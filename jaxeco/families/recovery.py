@@ -25,6 +25,7 @@ from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, whole_number
 from jaxeco.families import open_surveys
 from jaxeco.families.family import Family, formula, with_observed
+from jaxeco.families.lending import lend
 from jaxeco.families.study import Study
 from jaxeco.terms import survival
 from jaxeco.terms.grid import Grid
@@ -66,7 +67,21 @@ class Recovery(Family):
         groups = whole_number(design.get("groups", 1), "groups in [design]", 1, 10_000)
         releases = open_surveys.planned_releases(design, years)
         first = np.repeat(np.flatnonzero(releases), groups)
-        return open_surveys.with_planned_intervals(blank_recoveries(years, first, releases[first]), design)
+        return open_surveys.with_planned_intervals(blank_recoveries(years, first, releases[first]), design, self.data)
+
+    def plan_beside(self, design: Mapping[str, Any], real: Survey) -> Survey:
+        """New releases are made in each of the real groups: the levels of the text columns in the formulas."""
+        design = open_surveys.beside(design, real)
+        if design["occasions"] == real.size("occasion") and not design.keys() & {"releases", "groups"}:
+            return open_surveys.retimed(real, design)
+        grid = Grid.over(real, "release")
+        used = open_surveys.columns_of({"S": self.S, "r": self.r, "f": self.f}, grid.columns)
+        factors = [name for name in used if grid.columns[name].dtype == object]
+        examples = open_surveys.Groups.of(grid, factors, np.ones(1, bool)).examples
+        planned = self.plan({"groups": len(examples)} | design)
+        rows = np.resize(examples, planned.size("release"))
+        planned.covariates.update({name: real.covariates[name][rows] for name in factors})
+        return lend(planned, real)
 
     def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         return recoveries_table(with_observed(survey, simulated), self.data.get("format") == "live-dead")

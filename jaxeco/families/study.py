@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxeco.terms.blocks import Block
 from jaxeco.terms.labels import Quantity
-from jaxeco.terms.node import Arrays, Node, host
+from jaxeco.terms.node import Arrays, Node, host, static
 from jaxeco.terms.population import PopulationSize
 from jaxeco.terms.predictor import Predictor, parts_of
 
@@ -31,6 +31,8 @@ class Study(Node):
     observed: Arrays = host()
     reports: dict[str, Quantity] = host(default_factory=dict)
     """The labels of all that `derived`, `latents` and `tallies` return, other than a block's own values."""
+    code: str = static(default="")
+    """A digest of what a user's own code computes, which `Family.bind` sets. It is empty in built-in families."""
 
     target_accept: ClassVar[float] = 0.85
     """The acceptance rate that NUTS first aims at."""
@@ -65,6 +67,15 @@ class Study(Node):
         Where unseen animals are summed out, it is the probability given that the animal was seen.
         """
         return None
+
+    @property
+    def pointwise_of(self) -> list[str] | None:
+        """The covariates whose density `pointwise` holds. Only fits that agree in them can be compared."""
+        return None
+
+    def log_constant(self, data: Arrays) -> Array:
+        """What `log_likelihood` leaves out and other models of the same data do not, for averaging over them."""
+        raise NotImplementedError
 
     def tallies(self, data: Arrays) -> Arrays:
         """Tables of counts in which a poor fit would show."""

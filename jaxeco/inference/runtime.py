@@ -76,9 +76,15 @@ class _Compiling:
     """The span in which any thread is compiling. It is timed, and JAX's persistent cache is on for it alone."""
 
     def __init__(self) -> None:
-        self.seconds = 0.0
-        self._threads, self._began = 0, 0.0
+        self._threads, self._began, self._seconds = 0, 0.0, 0.0
         self._users_settings: dict[str, Any] = {}
+
+    def read(self) -> tuple[float, float]:
+        """This process's CPU seconds so far: compiling, with any span that is still open, and the rest."""
+        with _lock:
+            now = time.process_time()
+            rest = (self._began if self._threads else now) - self._seconds
+            return now - rest, rest
 
     def __enter__(self) -> None:
         with _lock:
@@ -94,7 +100,7 @@ class _Compiling:
             self._threads -= 1
             if self._threads == 0:
                 _use(self._users_settings)
-                self.seconds += time.process_time() - self._began
+                self._seconds += time.process_time() - self._began
 
 
 def _cache_settings() -> dict[str, Any]:
@@ -127,11 +133,11 @@ class Clock:
     """CPU seconds of every thread of this process, split into compiling and the rest."""
 
     def __init__(self) -> None:
-        self._began, self._compiled = time.process_time(), _compiling.seconds
+        self._began = _compiling.read()
 
     def read(self) -> dict[str, float]:
-        compiling = _compiling.seconds - self._compiled
-        return {"compile": compiling, "sample": time.process_time() - self._began - compiling}
+        compiling, rest = (max(now - then, 0.0) for now, then in zip(_compiling.read(), self._began, strict=True))
+        return {"compile": compiling, "sample": rest}
 
 
 def run(function: Callable[..., Result], *arguments: Any, **static: Hashable) -> Result:
@@ -196,12 +202,17 @@ def on_threads(work: Callable[[Item], Result], items: Iterable[Item], threads: i
             except BaseException as error:  # Raised again in the caller's thread.
                 finished.put((item, None, error))
 
-    for _ in range(min(threads, count)):
-        threading.Thread(target=serve, daemon=True).start()
+    servers = [threading.Thread(target=serve, daemon=True) for _ in range(min(threads, count))]
+    for server in servers:
+        server.start()
     try:
         for _ in range(count):
             item, result, error = finished.get()
             if error is not None:
+                # Work that outlived the error would run into whatever the caller does next.
+                stop.set()
+                for server in servers:
+                    server.join()
                 raise error
             yield item, result
     finally:
