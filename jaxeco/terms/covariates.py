@@ -50,10 +50,13 @@ class CovariateModel(Node):
         group: str | None = None,
     ) -> Self:
         """`used_in` are the formulas that use the covariates. The levels of `group` come first, each of weight one."""
-        read = {_column(written, animals): read_entry(written, given) for written, given in entries.items()}
+        read = {
+            _column(written, animals, "its model under [covariates]"): read_entry(written, given)
+            for written, given in entries.items()
+        }
         model = cls()
         if group is not None:
-            if (group := _column(group, animals)) in read:
+            if (group := _column(group, animals, f'groups = "{group}"')) in read:
                 raise InputError(f"{group} gives the groups, so it needs no model. Take it out of [covariates].")
             levels = levels_of(group, animals)
             model = model._with(Group(name=group, points=np.arange(float(len(levels))), levels=levels), animals)
@@ -238,7 +241,7 @@ class _UnmodelledError(InputError):
     pass
 
 
-def _column(written: str, animals: Grid) -> str:
+def _column(written: str, animals: Grid, setting: str) -> str:
     name = match_name(written, animals.columns)
     if name is None:
         raise InputError(
@@ -246,7 +249,7 @@ def _column(written: str, animals: Grid) -> str:
             f"{choices(written, animals.columns) if animals.columns else ''} To simulate it without data, give typical "
             f'values under [design], as in covariates = {{ {written} = "Normal(15, 4)" }}.'
         )
-    animals.in_use([animals.column(name, name)], f"{name} under [covariates]")
+    animals.in_use([animals.column(name, name)], name, setting)
     return name
 
 

@@ -31,6 +31,7 @@ CONTEXT: dict[str, Any] = {name: getattr(np, name) for name in NUMPY_FUNCTIONS} 
 
 _GROUP_TERM = re.compile(r"\(([^()|]*)\|([^()|]*)\)")
 _QUOTED_NAME = re.compile(r"`([^`]*)`")
+_FROM_R = {"factor": "C", "as.factor": "C", "as.numeric": "I"}
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.FloorDiv, ast.BitAnd)
 
 
@@ -69,6 +70,7 @@ def _parse(text: str) -> Formula:
     left, _, right = text.rpartition("~")
     if left.strip() or not right.strip():
         raise InputError('write only its right-hand side, such as "~ elev + forest" or "~ 1".')
+    _refuse_r_idioms(right)
     groups = tuple(dict.fromkeys(_group(*found) for found in _GROUP_TERM.findall(right)))
     fixed_text = re.sub(r"(^|\+)\s*" + _GROUP_TERM.pattern + r"\s*(?=[+-]|$)", "", right.strip()).strip()
     if "|" in fixed_text:
@@ -87,6 +89,15 @@ def _parse(text: str) -> Formula:
         elif factor.eval_method.value == "python":
             variables[factor.expr] = _variables(factor.expr)
     return Formula(text, fixed, variables, groups)
+
+
+def _refuse_r_idioms(text: str) -> None:
+    bare = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "x", text)
+    if re.search(r"(?<![\w.)\]])\.(?![\w.])", bare):
+        raise InputError('a dot does not stand for all the columns here. Name them, as in "~ elev + forest".')
+    for function, replacement in _FROM_R.items():
+        if re.search(rf"(?<![\w.]){re.escape(function)}\s*\(", bare):
+            raise InputError(f"R's {function}(x) is written {replacement}(x) here.")
 
 
 def _group(effect: str, grouping: str) -> tuple[str, ...]:
@@ -151,6 +162,8 @@ def _checked(node: ast.expr) -> list[str]:
             return [name for item in items for name in _checked(item)]
         case ast.Compare(left=left, comparators=others):
             return [name for item in (left, *others) for name in _checked(item)]
+        case ast.BinOp(op=ast.BitXor()):
+            raise InputError("inside a function a power is written with **, as in I(x**2), and not with ^.")
         case ast.BinOp(left=left, op=operator, right=right) if isinstance(operator, _ARITHMETIC):
             names = _checked(left) + _checked(right)
             repeats_text = any(map(_is_sequence, (left, right)))

@@ -13,6 +13,8 @@ from jaxeco.data.survey import Survey
 from jaxeco.data.values import natural_order
 from jaxeco.errors import InputError, choices
 
+RMARK_TRENDS = ("Time", "Age", "Cohort")
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -103,6 +105,11 @@ class Grid:
                 f"{self.survey.name}: the formula for {parameter} uses {written}, which is not a column. "
                 f"{choices(written, self.columns)}"
             )
+        if written in RMARK_TRENDS and name != written and name in self.factors:
+            raise InputError(
+                f"The formula for {parameter} uses {written}, which is a linear trend in RMark, but {name} is a factor "
+                f"here. Write scale({name}) for a trend, or {name} for a value at each level."
+            )
         if doubt := self.survey.facts.get("doubts", {}).get(name):
             raise InputError(doubt)
         return name
@@ -113,8 +120,12 @@ class Grid:
         declared = self.factors.get(name) or self.survey.facts.get("levels", {}).get(name, [])
         return [level for level in declared if level in seen] + sorted(seen - set(declared), key=natural_order)
 
-    def in_use(self, names: Sequence[str], parameter: str) -> np.ndarray:
-        """The cells that count, on the axes along which these columns vary. A gap in a needed cell is refused."""
+    def in_use(self, names: Sequence[str], parameter: str, setting: str | None = None) -> np.ndarray:
+        """The cells that count, on the axes along which these columns vary. A gap in a needed cell is refused.
+
+        The refusal names the parameter's formula, or else the `setting` that asks for the columns.
+        """
+        asker = setting or f"the formula for {parameter}"
         known = np.ones((1,) * len(self.coords), bool)
         for name in names:
             values = self.columns[name]
@@ -122,8 +133,8 @@ class Grid:
             if (gaps := missing & self.needed).any():
                 # The place is that of the covariate's cell: no one animal is to blame for a gap in the weather.
                 raise InputError(
-                    f"{self.place(np.argwhere(gaps)[0], values.shape)}: {name} is missing, and the formula for "
-                    f"{parameter} needs it there. Fill it in, or mark the observation as missing too."
+                    f"{self.place(np.argwhere(gaps)[0], values.shape)}: {name} is missing, and {asker} needs it "
+                    f"there. Fill it in, or leave {name} out of the model."
                 )
             known = known & ~missing
         return self.collapse(self.needed | self.optional, known.shape) & known

@@ -88,9 +88,43 @@ def test_default_priors_do_not_depend_on_the_units_or_origin_of_a_covariate():
         ({"psi": "~ scale(soil)"}, "cannot be computed"),
         ({"psi": "~ elev", "priors": {"psi": "Beta(1, 1)"}}, "psi_coef"),
         ({"pis": "~ 1"}, "Did you mean psi"),
+        ({"psi": "~ ."}, "Name them"),
+        ({"psi": "~ . - soil"}, "Name them"),
+        ({"psi": "~ elev + I(scale(elev)^2)"}, r"I\(x\*\*2\)"),
+        ({"psi": "~ factor(elev)"}, r"written C\(x\)"),
+        ({"psi": "~ wet:as.factor(elev)"}, r"written C\(x\)"),
         ({"p": 0.3}, "must be a formula"),
     ],
 )
 def test_refusals(settings, words):
     with pytest.raises(je.InputError, match=words):
         bound(**settings)
+
+
+@pytest.mark.parametrize("text", ["~ (elev + soil)^2", "~ I(elev * .5 + 1.)", "~ `a . b` + `factor(x)`", "~ my.factor"])
+def test_what_only_looks_like_an_idiom_of_r_is_read(text):
+    assert parse_formula(text, "psi").columns
+
+
+ANIMALS = pd.DataFrame({"ch": ["110", "011", "101", "010"], "sex": ["F", "M", None, "F"]})
+
+
+@pytest.mark.parametrize("term", ["Time", "Age", "Cohort"])
+def test_a_trend_of_rmark_is_not_taken_for_a_factor(term):
+    model, name = je.CJS(phi=f"~ {term}"), term.lower()
+    with pytest.raises(je.InputError, match=rf"Write scale\({name}\) for a trend, or {name} for"):
+        model.bind(model.survey(ANIMALS))
+    for column in (term, name):
+        study = model.bind(model.survey(ANIMALS.assign(**{column: [1.0, 2, 4, 7]})))
+        assert study.parameters["phi_coef"].rows("")[1] == f"[{term}]"
+    assert "phi" in model.replace(phi=f"~ {term.upper()}").bind(model.survey(ANIMALS)).parameters
+
+
+@pytest.mark.parametrize(
+    ("settings", "asker"),
+    [({"groups": "sex"}, 'groups = "sex"'), ({"covariates": {"sex": "~ 1"}}, r"its model under \[covariates\]")],
+)
+def test_a_gap_names_the_setting_that_needs_the_value(settings, asker):
+    model = je.Closed(**settings)
+    with pytest.raises(je.InputError, match=f"sex is missing, and {asker} needs it"):
+        model.bind(model.survey(ANIMALS))
