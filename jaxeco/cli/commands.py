@@ -6,6 +6,7 @@ import typer
 
 from jaxeco import __version__
 from jaxeco.cli import averaging, experiments, fitting, results
+from jaxeco.cli.model_argument import refusing_data_files
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -39,4 +40,4 @@ for command in (
     experiments.calibrate,
     experiments.coverage,
 ):
-    app.command()(command)
+    app.command()(refusing_data_files(command))

@@ -29,13 +29,23 @@ _HARVEST_NAMES = {
     "removed": ("removed", "hunt", "hunted"),
 }
 _FLAT_FILE = ("Region.Label", "Area", "Sample.Label", "Effort", "object", "distance", "distbegin", "distend")
+_FAMILIES_OF_HISTORIES = (
+    'family = "closed"       # Population size, if no animal is born, dies, arrives or leaves',
+    'family = "cjs"          # Survival, in an open population',
+    'family = "jolly_seber"  # Size, survival and recruitment, in an open population',
+)
+_UNITS = 'units = { distance = "m", effort = "km", area = "ha" }  # Points have no unit of effort'
 
 
 @dataclass
 class _Finding:
+    """What only the user can know is `to_set`: lines that are commented out, so that nothing runs on a guess."""
+
     notes: list[str]
     model: dict[str, Any]
     data: dict[str, Any] = field(default_factory=dict)
+    model_to_set: tuple[str, ...] = ()
+    data_to_set: tuple[str, ...] = ()
 
 
 def inspect_file(path: str | os.PathLike[str]) -> str:
@@ -46,8 +56,10 @@ def inspect_file(path: str | os.PathLike[str]) -> str:
     notes += ["", "A model to start from. The path is read from the folder that this model file is saved in."]
     # Labels come from the file, and must not be able to end a comment or drive a terminal.
     comments = ["# " + "".join(c if c.isprintable() else " " for c in note) for note in notes]
-    model = found.model | {"data": {"file": os.fspath(path)} | found.data}
-    return "\n".join(comment.rstrip() for comment in comments) + "\n" + tomli_w.dumps(model)
+    data = tomli_w.dumps({"data": {"file": os.fspath(path)} | found.data}).splitlines()
+    data[2:2] = [f"# {line}" for line in found.data_to_set]
+    model = [*(f"# {line}" for line in found.model_to_set), tomli_w.dumps(found.model)]
+    return "\n".join([*(comment.rstrip() for comment in comments), *model, *data, ""])
 
 
 def _constant(family: str, *parameters: str) -> dict[str, Any]:
@@ -89,14 +101,17 @@ def _distances(table: Table) -> _Finding | None:
         check += "check the units."
         model["transect"] = "line" if "effort" in units else "point"  # Only lines have a unit of effort.
     else:
-        check += 'add the units under [data], as units = { distance = "m", effort = "km", area = "ha" }.'
+        check += "uncomment and correct the units under [data]."
     data: dict[str, Any] = {"units": units} if units else {}
+    to_set = () if units else (_UNITS,)
     if bins := [found for column in table.columns if (found := BIN_HEADING.fullmatch(column))]:
         counts: list[Any] = [found[0] for found in bins]
         model["cutpoints"] = [float(bins[0][1]), *(float(found[2]) for found in bins)]
         total = sum(np.nansum(table.counts(column, missing=True)) for column in counts)
         notes = [f"Binned distances: {total:,.0f} detections in {len(bins)} bins on {len(table):,} transects.", check]
-        return _Finding([*notes, *_other_columns(table, counts)], model, data | {"columns": {"counts": counts}})
+        return _Finding(
+            [*notes, *_other_columns(table, counts)], model, data | {"columns": {"counts": counts}}, data_to_set=to_set
+        )
     column = table.find("distance", "distend")
     if column is None or wide.binary_stems(table) or table.find("ch", "visit"):
         return None
@@ -110,7 +125,8 @@ def _distances(table: Table) -> _Finding | None:
     if table.find("observer") and table.find("detected"):
         notes.append("These are double-observer data, which jaxeco has no model for. This keeps the first observer's.")
         data["keep"] = {"observer": 1, "detected": 1}
-    return _Finding([*notes, check, *_other_columns(table, list(map(table.find, _FLAT_FILE)))], model, data)
+    notes += [check, *_other_columns(table, list(map(table.find, _FLAT_FILE)))]
+    return _Finding(notes, model, data, data_to_set=to_set)
 
 
 def _recoveries(table: Table) -> _Finding | None:
@@ -234,8 +250,8 @@ def _animals(table: Table, two_sided: bool = False) -> _Finding:
     if two_sided:
         notes.append("1 and 2 are taken for left and right. If they are states, jaxeco has no multistate model.")
         return _Finding(notes, _constant("two_sided", "p"))
-    notes.append('Use family = "closed" for the size of a closed population, "cjs" for survival, or "jolly_seber".')
-    return _Finding(notes, _constant("cjs", "phi", "p") if lost else _constant("closed", "p"))
+    notes += ["", "Histories do not show whether the population was closed. Remove the # before one family below."]
+    return _Finding(notes, {"p": "~ 1"}, model_to_set=_FAMILIES_OF_HISTORIES)
 
 
 def _sizes(survey: Survey) -> str:

@@ -136,3 +136,29 @@ def test_help_starts_no_jax_and_importing_changes_no_setting():
     subprocess.run(
         [sys.executable, "-c", script], check=True, env=os.environ | {"XLA_FLAGS": "--xla_cpu_enable_fast_math=false"}
     )
+
+
+@pytest.mark.parametrize("command", ["fit", "sensitivity", "simulate", "calibrate", "coverage"])
+def test_a_data_file_in_the_place_of_a_model_is_pointed_to_inspect(jaxeco, tmp_path, command):
+    code, _, errors = jaxeco(command, "histories.csv")
+    assert code == 2 and "jaxeco inspect histories.csv" in errors
+    (tmp_path / "model.txt").write_text('family = "closd"', encoding="utf-16")
+    assert "Did you mean closed" in jaxeco(command, "model.txt")[2]
+
+
+def test_inspect_leaves_the_family_of_histories_to_the_user(jaxeco, tmp_path):
+    printed, path = jaxeco("inspect", "histories.csv")[1], tmp_path / "start.toml"
+    path.write_text(printed)
+    assert "family is missing" in jaxeco("fit", "start.toml")[2]
+    for family in ("closed", "cjs", "jolly_seber"):
+        path.write_text(printed.replace(f'# family = "{family}"', f'family = "{family}"'))
+        assert je.read_model(path).name == family
+
+
+@pytest.mark.parametrize(
+    "text", ["Sample.Label,Effort,distance\nA,2,5\nB,3,9\n", "effort,[0-5),[5-10)\n2,4,1\n3,2,0\n"]
+)
+def test_inspect_prints_a_line_for_the_units_of_distances(jaxeco, tmp_path, text):
+    (tmp_path / "lines.csv").write_text(text)
+    (tmp_path / "start.toml").write_text(jaxeco("inspect", "lines.csv")[1].replace("# units = ", "units = "))
+    assert je.read_model(tmp_path / "start.toml").survey().facts["units"]["area"] == "ha"
