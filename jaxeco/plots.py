@@ -15,7 +15,7 @@ from jaxeco.results import experiment_charts, fit_charts
 from jaxeco.results.charts import Band, Bars, Chart, Line, Points
 from jaxeco.results.checks import Check, prior_draws
 from jaxeco.results.effect_charts import effect_charts
-from jaxeco.results.fit import as_fit
+from jaxeco.results.fit import as_fit, as_fitted
 from jaxeco.results.fit_charts import Names
 
 __all__ = [
@@ -42,10 +42,10 @@ def trace(fit: Any, names: Names = None) -> Any:
     import arviz_plots
     import xarray as xr
 
-    fit = as_fit(fit)
+    fit = as_fitted(fit)
     rows = itertools.islice(fit_charts.elements(fit, names), _most(names))
     chains = {
-        _literal(row): (("chain", "draw"), fit._draws[name].reshape(*fit._draws[name].shape[:2], -1)[..., at])
+        _literal(row): (("chain", "draw"), fit.draws[name].reshape(*fit.draws[name].shape[:2], -1)[..., at])
         for row, name, at in rows
     }
     statistics = fit.tree["sample_stats"].to_dataset()
@@ -58,30 +58,32 @@ def trace(fit: Any, names: Names = None) -> Any:
 
 def posterior(fit: Any, names: Names = None) -> Any:
     """Histograms. A count, such as N, gets bars of whole numbers, its mode and its highest-density interval."""
-    return _figure(fit_charts.posterior_charts(as_fit(fit), names), names, "The posterior has no finite draws.")
+    return _figure(fit_charts.posterior_charts(as_fitted(fit), names), names, "The posterior has no finite draws.")
 
 
 def prior_posterior(fit: Any, names: Names = None) -> Any:
     """Each posterior under its prior. Latent totals, and quantities with an improper prior, have none to show."""
-    fit = as_fit(fit)
+    fit = as_fitted(fit)
     charts = fit_charts.posterior_charts(fit, names, prior_draws(fit))
     return _figure(charts, names, "None of these quantities has a proper prior of its own to draw from.")
 
 
 def effects(fit: Any, names: Names = None, covariates: Names = None) -> Any:
     """Each formula's quantity against its covariates, with the others at their median or commonest value."""
-    charts = effect_charts(as_fit(fit), names, covariates)
+    charts = effect_charts(as_fitted(fit), names, covariates)
     return _figure(charts, names, "No formula of this fit has a covariate whose effect can be drawn.")
 
 
 def series(fit: Any, names: Names = None) -> Any:
     """Arrays over time, such as survival by year. Other arrays are drawn as lists of intervals."""
-    return _figure(fit_charts.series_charts(as_fit(fit), names), names, "Nothing in this fit varies by time or group.")
+    return _figure(
+        fit_charts.series_charts(as_fitted(fit), names), names, "Nothing in this fit varies by time or group."
+    )
 
 
 def detection(fit: Any) -> Any:
     """The fitted detection curve over the histogram of distances."""
-    return _figure(fit_charts.detection_charts(as_fit(fit)), None, "This model has no detection curve.")
+    return _figure(fit_charts.detection_charts(as_fitted(fit)), None, "This model has no detection curve.")
 
 
 def check(result: Any) -> Any:

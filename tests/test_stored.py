@@ -31,7 +31,7 @@ def test_a_stored_fit_opens_whole(folder, tmp_path):
 @each_version
 def test_stored_experiments_open_whole(folder):
     calibration, coverage = je.load(folder / "calibration"), je.load(folder / "coverage")
-    assert calibration.ranks.shape == (20, len(calibration.table)) and len(calibration.fits) == 20
+    assert calibration.ranks.shape == (20, len(calibration.table)) and len(calibration.datasets) == 20
     assert calibration.calibrated == calibration.table["calibrated"].all()
     assert list(coverage.table["p"].unique()) == [0.3, 0.6] and len(coverage.tree.children) == 2
     for result, file in ((calibration, "calibration/calibration.csv"), (coverage, "coverage/coverage.csv")):

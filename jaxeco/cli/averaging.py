@@ -13,7 +13,7 @@ def average(
     fits: Annotated[
         list[Path], Argument(help="Folders of closed or loglinear fits of one file.", metavar="FIT_DIR...")
     ],
-    prior: Annotated[
+    weight: Annotated[
         list[float] | None, Option(help="A model's prior weight. Give it once for each fit, in order, or not at all.")
     ] = None,
     seed: options.Seed = 0,
@@ -25,9 +25,10 @@ def average(
     import pandas as pd
 
     from jaxeco.results.averaging import averaged
+    from jaxeco.results.several import fits_of_one_survey
     from jaxeco.results.storage import save_table
 
-    result = averaged(fits, prior or None, seed)
+    result = averaged(fits_of_one_survey(fits), weight or None, seed)
     if out is not None:
         save_table(pd.concat([result.models, result.summary()]).reset_index(), out, overwrite)
     print(result)

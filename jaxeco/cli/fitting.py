@@ -7,13 +7,14 @@ from typer import Option
 
 from jaxeco.cli import options
 from jaxeco.errors import InputError
+from jaxeco.results.defaults import CHAINS, DRAWS
 
 
 def fit(
     model: options.ModelFile,
     data: options.Data = None,
-    chains: options.Chains = 4,
-    draws: options.Draws = 1000,
+    chains: options.Chains = CHAINS,
+    draws: options.Draws = DRAWS,
     warmup: options.Warmup = None,
     seed: options.Seed = 0,
     out: options.Out = None,

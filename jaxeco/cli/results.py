@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from jaxeco.cli import options
 from jaxeco.errors import InputError
+from jaxeco.results.defaults import CHAINS, DRAWS
 
 OutFile = Annotated[Path | None, Option(help="A CSV file for the table.", metavar="FILE.csv", show_default=False)]
 
@@ -47,17 +48,18 @@ def predict(
 
 
 def compare(
-    fits: Annotated[list[Path], Argument(help="Folders of fits of the same data.", metavar="FIT_DIR...")],
+    fits: Annotated[list[Path], Argument(help="Folders of two or more fits of the same data.", metavar="FIT_DIR...")],
     out: OutFile = None,
     overwrite: options.Overwrite = False,
     strict: options.Strict = False,
 ) -> None:
     """Rank fits of the same data by PSIS-LOO."""
     from jaxeco.results.comparison import comparison
+    from jaxeco.results.several import fits_of_one_survey
     from jaxeco.results.storage import save_table
     from jaxeco.results.summary import as_text
 
-    table, cautions = comparison(fits)
+    table, cautions = comparison(fits_of_one_survey(fits))
     if out is not None:
         save_table(table.reset_index(), out, overwrite)
     print(as_text(table.round({"elpd": 2, "se": 2, "p_loo": 2, "elpd_diff": 2, "se_diff": 2, "max_pareto_k": 2})))
@@ -74,8 +76,8 @@ def sensitivity(
         list[str] | None, Option(help='Another prior, as "N = Flat". Repeat it for more fits; join with ; in one fit.')
     ] = None,
     data: options.Data = None,
-    chains: options.Chains = 4,
-    draws: options.Draws = 1000,
+    chains: options.Chains = CHAINS,
+    draws: options.Draws = DRAWS,
     warmup: options.Warmup = None,
     seed: options.Seed = 0,
     out: options.Out = None,
@@ -87,16 +89,16 @@ def sensitivity(
     quiet: options.Quiet = False,
 ) -> None:
     """Set the posteriors under several priors side by side. By default it tries narrower and wider ones."""
-    from jaxeco.results.sensitivity import Trials
+    from jaxeco.results.sensitivity import Refits
     from jaxeco.results.storage import claim
 
     for other in (other for other in others or [] if other.suffix.casefold() != ".toml"):
         raise InputError(f"{other} is not a model file, whose name ends in .toml. Give data with --data.")
     alternatives = [*(others or []), *map(_priors, prior or [])]
     with options.naming(model):
-        trials = Trials.of(model, data, alternatives or None, chains, draws, warmup, seed, device, precision)
-    folder = claim(out or Path(f"{model.stem}-sensitivity"), trials.fingerprint, overwrite, numbered=out is None)
-    result = trials.run(quiet)
+        refits = Refits.of(model, data, alternatives or None, chains, draws, warmup, seed, device, precision)
+    folder = claim(out or Path(f"{model.stem}-sensitivity"), refits.fingerprint, overwrite, numbered=out is None)
+    result = refits.run(quiet)
     result.save(folder, overwrite=overwrite, report=report)
     if not quiet:
         print(f"\n{result!r}\nSaved in {folder}")

@@ -22,6 +22,12 @@ def marked(table: pd.DataFrame, settings: Mapping[str, Any]) -> pd.DataFrame:
     return table.drop(columns=MARK, errors="ignore").assign(**{MARK: MAKER})
 
 
+def settings_for(model_settings: Mapping[str, Any], data: Any) -> dict[str, Any]:
+    """The keys of [data] by which to read `data`: a path, a table, keys that come before the model's, or None."""
+    given = data if isinstance(data, Mapping) else {} if data is None else {"file": data}
+    return {**that_apply(model_settings, given.get("file")), **given}
+
+
 def that_apply(model_settings: Mapping[str, Any], file: Any) -> Mapping[str, Any]:
     """The keys of a model's [data] by which `file` is to be read."""
     if not _is_marked(file):

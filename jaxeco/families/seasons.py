@@ -4,6 +4,7 @@ A unit is what has a state: one species at a site, or all of them together. Arra
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
@@ -82,12 +83,15 @@ def with_skipped_seasons(survey: Survey) -> Survey:
 
 
 def later_seasons(labels: list[str], count: int) -> list[str]:
-    """Labels for future seasons: the numbers carried on, or else +1, +2, ..."""
-    if len(labels) > 1 and all(map(_is_number, labels[-2:])) and (step := int(labels[-1]) - int(labels[-2])) > 0:
-        later = _counting_on(labels[-1], step, count)
-        if not set(later) & set(labels):
-            return later
-    return [f"+{number}" for number in range(1, count + 1)]
+    """Labels for future seasons: the numbers carried on, or else +1, +2, ... None depends on `count`."""
+    later = []
+    if len(labels) > 1 and all(map(_is_number, labels[-2:])):
+        step = int(labels[-1]) - int(labels[-2])
+        step += 100 if step < -50 and all(len(label) == 2 for label in labels) else 0
+        # Years in two digits come round again: 99, 00, ..., 07 carries on to 98 and no further.
+        numbers = _counting_on(labels[-1], step, count) if step > 0 else []
+        later = list(itertools.takewhile(lambda label: label not in labels, numbers))
+    return later + [f"+{number}" for number in range(len(later) + 1, count + 1)]
 
 
 def _is_number(label: str) -> bool:

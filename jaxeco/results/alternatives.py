@@ -1,4 +1,4 @@
-"""The other priors of a sensitivity analysis: those that a user lists, or some chosen for them."""
+"""The alternatives of a sensitivity analysis: those that a user lists, or some chosen for them."""
 
 import os
 from collections.abc import Mapping
@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco.data.simulated import settings_for
+from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError
 from jaxeco.families.family import Family
 from jaxeco.families.study import Study
@@ -57,21 +59,39 @@ def with_priors(model: Family, changes: Mapping[str, Any]) -> Family:
     return model.replace(priors=kept | dict(changes))
 
 
+def on_the_same_data(other: Family, first: Family, data: Any) -> Family:
+    """A model that names no file takes the first model's [data], with its own keys before those."""
+    if other.layout != first.layout:
+        raise InputError(f"the {other.name} family does not model these data as {first.name} does.")
+    if isinstance(data, Survey):
+        raise InputError("a whole model reads the data in its own way. Give the file or the table, not a Survey.")
+    if (own := other.data.get("file")) is None:
+        return other.replace(data={**first.data, **other.data})
+    files = [settings_for(model.data, data).get("file") for model in (first, other)]
+    one, another = (Path(file).resolve() if isinstance(file, str | os.PathLike) else id(file) for file in files)
+    if one != another:
+        raise InputError(
+            f"it reads {own if isinstance(another, Path) else 'a table of its own'}, which the first model does not. "
+            "Take file out of its [data], or give all the models their data with --data."
+        )
+    return other
+
+
 def automatic(study: Study) -> dict[str, dict[str, str]]:
     """Every prior narrower, every prior wider, and looser priors on population sizes."""
     sizes = {key for block in study.blocks if isinstance(block, PopulationSize) for key in block.priors}
     priors = {key: as_prior(text, key) for key, text in study.priors.items()}
     others = {key: prior for key, prior in priors.items() if key not in sizes}
     size_names = ", ".join(dict.fromkeys(key.partition("[")[0] for key in priors if key in sizes))
-    trials = {
+    changes = {
         "narrower": {key: _spread(prior, 1 / FACTOR) for key, prior in others.items()},
         "wider": {key: _spread(prior, FACTOR) for key, prior in others.items()},
         f"looser on {size_names}": {key: _loosened(prior) for key, prior in priors.items() if key in sizes},
     }
     return {
-        name: {key: str(prior) for key, prior in trial.items()}
-        for name, trial in trials.items()
-        if any(prior != priors[key] for key, prior in trial.items())
+        name: {key: str(prior) for key, prior in change.items()}
+        for name, change in changes.items()
+        if any(prior != priors[key] for key, prior in change.items())
     }
 
 

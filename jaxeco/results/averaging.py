@@ -12,9 +12,9 @@ from jaxeco.errors import Caution, InputError, whole_number
 from jaxeco.results import storage
 from jaxeco.results.averaging_evidence import log_evidence
 from jaxeco.results.cautions import announce
-from jaxeco.results.comparison import _named, response
-from jaxeco.results.fit import Fit, as_fit
-from jaxeco.results.summary import as_text, shortest_interval, whole_mode
+from jaxeco.results.fitted import Fitted
+from jaxeco.results.several import fits_of_one_survey
+from jaxeco.results.summary import as_text, spread, whole_mode
 from jaxeco.terms.population import PopulationSize
 from jaxeco.terms.predictor import parts_of
 
@@ -42,20 +42,19 @@ class Average:
         return f"{as_text(self.models)}\n\nAveraged over the models:\n{as_text(self._summary)}"
 
 
-def average(*fits: Any, prior: Sequence[float] | Mapping[str, float] | None = None, seed: int = 0) -> Average:
+def average(*fits: Any, weights: Sequence[float] | Mapping[str, float] | None = None, seed: int = 0) -> Average:
     """Weigh `closed` or `loglinear` fits of one data set by their marginal likelihoods, and average N over them.
 
-    Give fits or their folders, a list of them, or a dict that names them. `prior` holds the models' prior weights,
+    Give fits or their folders, a list of them, or a dict that names them. `weights` are the models' prior weights,
     which are equal unless given. The result depends on the priors within each model, however much data there is.
     """
-    result = averaged(fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | Sequence) else fits, prior, seed)
+    result = averaged(fits_of_one_survey(fits), weights, seed)
     announce(result.warnings)
     return result
 
 
-def averaged(given: Any, prior: Any, seed: int) -> Average:
-    fits = {name: as_fit(each) for name, each in _named(given).items()}
-    weights = _prior_weights(prior, list(fits))
+def averaged(fits: Mapping[str, Fitted], given_weights: Any, seed: int) -> Average:
+    weights = _prior_weights(given_weights, list(fits))
     _refuse_unlike(fits)
     generator = np.random.default_rng(whole_number(seed, "seed"))
     evidence, errors = np.array([log_evidence(fit, generator) for fit in fits.values()]).T
@@ -64,21 +63,19 @@ def averaged(given: Any, prior: Any, seed: int) -> Average:
     draws, rows = {}, {}
     sizes = [_sizes(fit) for fit in fits.values()]
     for row in sizes[0]:
-        means, mcses = np.array([fit._summary.loc[row, ["mean", "mcse"]] for fit in fits.values()], float).T
+        means, mcses = np.array([fit.summary.loc[row, ["mean", "mcse"]] for fit in fits.values()], float).T
         sds, mean = np.array([own[row].std(ddof=1) for own in sizes]), chances @ means
         draws[row] = _mixed([own[row] for own in sizes], chances)
-        quantiles = np.quantile(draws[row], [0.025, 0.5, 0.975], method="inverted_cdf")
         rows[row] = {
+            **{column: float(value) for column, value in spread(draws[row], True).items()},
             "mean": mean,
             "sd": np.sqrt(chances @ (sds**2 + (means - mean) ** 2)),
-            **dict(zip(("q2.5", "q50", "q97.5"), quantiles, strict=True)),
-            **dict(zip(("hdi_low", "hdi_high", "hdi_mass"), shortest_interval(draws[row], True), strict=True)),
             "mode": whole_mode(draws[row]),
             "mcse": np.sqrt(np.sum((chances * mcses) ** 2 + (means @ slopes * errors) ** 2)),
         }
     total = list(sizes[0])[-1]
     columns = {
-        "prior": weights,
+        "prior_weight": weights,
         "probability": chances,
         "probability_mcse": np.sqrt(slopes**2 @ errors**2),
         "log_evidence": evidence,
@@ -90,14 +87,14 @@ def averaged(given: Any, prior: Any, seed: int) -> Average:
     return Average(models, draws, _cautions(fits, models), summary)
 
 
-def _sizes(fit: Fit) -> dict[str, np.ndarray]:
+def _sizes(fit: Fitted) -> dict[str, np.ndarray]:
     """The draws of each row of N, and last those of the whole population."""
     return {
         row: values
         for name in ("N", "N_total")
-        if name in fit._draws
+        if name in fit.draws
         for row, values in zip(
-            fit._quantities[name].rows(name), fit._draws[name].reshape(-1, fit._quantities[name].size).T, strict=True
+            fit.quantities[name].rows(name), fit.draws[name].reshape(-1, fit.quantities[name].size).T, strict=True
         )
     }
 
@@ -109,21 +106,21 @@ def _mixed(draws: Sequence[np.ndarray], chances: np.ndarray) -> np.ndarray:
     return np.quantile(np.concatenate(draws), (np.arange(count) + 0.5) / count, weights=weights, method="inverted_cdf")
 
 
-def _prior_weights(prior: Any, names: list[str]) -> np.ndarray:
-    if isinstance(prior, Mapping):
-        prior = [prior[name] for name in names] if set(prior) == set(names) else []
+def _prior_weights(given: Any, names: list[str]) -> np.ndarray:
+    if isinstance(given, Mapping):
+        given = [given[name] for name in names] if set(given) == set(names) else []
     try:
-        weights = np.ones(len(names)) if prior is None else np.array(prior, float)
+        weights = np.ones(len(names)) if given is None else np.array(given, float)
     except (TypeError, ValueError):
         weights = np.zeros(0)
     if weights.shape != (len(names),) or not np.all((weights > 0) & np.isfinite(weights)):
-        raise InputError(f"prior must hold one positive weight for each model: {', '.join(names)}.")
+        raise InputError(f"Give one positive weight for each model: {', '.join(names)}.")
     return weights / weights.sum()
 
 
-def _refuse_unlike(fits: Mapping[str, Fit]) -> None:
+def _refuse_unlike(fits: Mapping[str, Fitted]) -> None:
     for name, fit in fits.items():
-        study = fit._study
+        study = fit.study
         if fit.model.name not in ("closed", "loglinear"):
             raise InputError(f"{name} is a {fit.model.name} fit, and only closed and loglinear ones can be averaged.")
         if study.gibbs_blocks:
@@ -132,17 +129,12 @@ def _refuse_unlike(fits: Mapping[str, Fit]) -> None:
             raise InputError(f"{name} has too few draws for a marginal likelihood. Fit it with {needed:,} or more.")
     (first, one), *others = fits.items()
     for name, other in others:
-        if response(one) != response(other):
-            raise InputError(
-                f"{first} and {name} are fits of different data ({one.run['data']}; {other.run['data']}). "
-                "Fit both to one file."
-            )
         if _explained(one) != _explained(other):
             raise InputError(
                 f"{first} and {name} explain different things, so their marginal likelihoods cannot be compared. Give "
                 "both the same groups and conditional, and the same columns under [covariates], used in p or not."
             )
-    kinds = {name: size.kind for name, fit in fits.items() for size in parts_of(fit._study, PopulationSize)}
+    kinds = {name: size.kind for name, fit in fits.items() for size in parts_of(fit.study, PopulationSize)}
     # The arbitrary constant of 1/N cancels if every model has it. Under Flat, the sum over N may be infinite.
     for name, kind in kinds.items():
         if kind == "Flat" or (kind == "Reciprocal" and len(set(kinds.values())) > 1):
@@ -152,14 +144,14 @@ def _refuse_unlike(fits: Mapping[str, Fit]) -> None:
             )
 
 
-def _explained(fit: Fit) -> tuple[bool, str]:
+def _explained(fit: Fitted) -> tuple[bool, str]:
     """Whether the likelihood is conditional, and the groups and covariates whose values it gives a probability."""
-    observed = fit._study.observed
+    observed = fit.study.observed
     modelled = {name: values for name, values in observed.items() if name.startswith(("level of ", "value of "))}
     return "row" in observed, storage.fingerprint(modelled, list(_sizes(fit)))
 
 
-def _cautions(fits: Mapping[str, Fit], models: pd.DataFrame) -> list[Caution]:
+def _cautions(fits: Mapping[str, Fitted], models: pd.DataFrame) -> list[Caution]:
     cautions = [
         Caution(code, f"{name}: {message}")
         for (name, fit), chance in zip(fits.items(), models["probability"], strict=True)

@@ -12,7 +12,7 @@ from jaxeco.inference import runtime
 from jaxeco.inference.chain import Effort
 from jaxeco.inference.convergence import effective_size
 from jaxeco.inference.posterior import sample_posterior
-from jaxeco.results.fit import Fit
+from jaxeco.results.fitted import Fitted
 from jaxeco.terms.node import Arrays
 
 PROPOSALS_A_DRAW = 4
@@ -29,13 +29,13 @@ def _log_joint(study: Any, observed: Arrays, positions: Array) -> Array:
     return jax.lax.map(one, positions) + study.log_constant(data)
 
 
-def log_evidence(fit: Fit, generator: np.random.Generator) -> tuple[float, float]:
+def log_evidence(fit: Fitted, generator: np.random.Generator) -> tuple[float, float]:
     """The log marginal likelihood, less a term of the data alone, and its Monte Carlo standard error.
 
     A fit stores values and not the sampler's coordinates, so its chains are run again from their seed. Their first
     halves give a normal proposal, and their second halves one end of the bridge.
     """
-    run, study = fit.run, fit._study
+    run, study = fit.run, fit.study
     effort = Effort(run["warmup"], run["thin"], run["target_accept"])
     device = runtime.devices_named("auto")[0]
     again = sample_posterior(

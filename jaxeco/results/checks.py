@@ -7,7 +7,6 @@ Before them, they are the mean of all the replicates.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +19,7 @@ from jaxeco.errors import InputError, listing, whole_number
 from jaxeco.families.study import Study
 from jaxeco.inference import runtime
 from jaxeco.results.charts import BLACK, Band, Chart, Line, Mark, Points
+from jaxeco.results.fitted import Fitted
 from jaxeco.results.page import Section, render
 from jaxeco.results.summary import as_text
 from jaxeco.results.tree import labelled, stored_name
@@ -27,9 +27,6 @@ from jaxeco.results.wording import sentence
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays
 from jaxeco.terms.population import PopulationSize
-
-if TYPE_CHECKING:
-    from jaxeco.results.fit import Fit
 
 REPLICATES_A_DRAW = 9
 USUAL_DRAWS, FEWEST_DRAWS, CELLS_SIMULATED = 1000, 100, 20_000_000
@@ -95,8 +92,8 @@ def _group(prior: bool) -> str:
     return "prior_predictive" if prior else "posterior_predictive"
 
 
-def check(fit: "Fit", prior: bool, draws: int | None, seed: int) -> Check:
-    study = fit._study
+def check(fit: Fitted, prior: bool, draws: int | None, seed: int) -> Check:
+    study = fit.study
     tallies = study.quantities("tally")
     if not tallies:
         raise InputError("This model has no predictive check: its study gives no `tallies` to compare.")
@@ -112,11 +109,11 @@ def check(fit: "Fit", prior: bool, draws: int | None, seed: int) -> Check:
             copies = runtime.run(_from_prior, study.ready_to_simulate({}), key, draws=draws)
             expected = {name: values.mean(0) for name, values in copies.items()}
         else:
-            picks = fit._picks(draws)
+            picks = fit.picks(draws)
             ready = study.ready_to_replicate(
-                {name: values[picks] for name, values in fit._flat_draws.items() if name in study.parameters}
+                {name: values[picks] for name, values in fit.flat_draws.items() if name in study.parameters}
             )
-            chunks = fit._over_draws(_from_draw, draws, ready, seed)
+            chunks = fit.over_draws(_from_draw, draws, ready, seed)
             copies, expected = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
     rows = {}
     for name, quantity in tallies.items():
@@ -175,8 +172,8 @@ def _parameters(study: Study, seed: Array, *, draws: int) -> Arrays:
     return jax.lax.map(one, jax.random.split(runtime.as_key(seed), draws))
 
 
-def prior_draws(fit: "Fit") -> Arrays:
+def prior_draws(fit: Fitted) -> Arrays:
     """The parameters and what follows from them, with NaN where the prior is improper."""
-    draws = int(np.clip(PRIOR_VALUES // len(fit._summary), FEWEST_DRAWS, PRIOR_DRAWS))
+    draws = int(np.clip(PRIOR_VALUES // len(fit.summary), FEWEST_DRAWS, PRIOR_DRAWS))
     with runtime.computing():
-        return runtime.run(_parameters, fit._study, runtime.key_for(fit.run["seed"]), draws=draws)
+        return runtime.run(_parameters, fit.study, runtime.key_for(fit.run["seed"]), draws=draws)

@@ -1,9 +1,7 @@
 """PSIS-LOO (Vehtari, Gelman and Gabry 2017) on the marginal likelihood of each site or animal, smoothed by ArviZ."""
 
 import math
-import os
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +11,8 @@ from scipy.special import logsumexp, softmax
 from jaxeco.errors import Caution, InputError, listing
 from jaxeco.results import storage
 from jaxeco.results.cautions import announce
-from jaxeco.results.fit import Fit, as_fit
+from jaxeco.results.fitted import Fitted
+from jaxeco.results.several import fits_of_one_survey
 from jaxeco.results.units import MOST_VALUES, pointwise_chunks
 
 FEWEST_DRAWS, ENOUGH_DRAWS = 100, 1000
@@ -33,16 +32,15 @@ class Loo(NamedTuple):
 def compare(*fits: Any) -> pd.DataFrame:
     """Rank fits of one data set by how well they predict a site or animal that was left out.
 
-    Give fits or their folders, a list of them, or a dict that names them. The best comes first. A large Pareto k is
-    raised as an `InferenceWarning`.
+    Give two or more fits or their folders, a list of them, or a dict that names them. The best comes first. A large
+    Pareto k is raised as an `InferenceWarning`.
     """
-    table, cautions = comparison(fits[0] if len(fits) == 1 and isinstance(fits[0], Mapping | Sequence) else fits)
+    table, cautions = comparison(fits_of_one_survey(fits))
     announce(cautions)
     return table
 
 
-def comparison(given: Any) -> tuple[pd.DataFrame, list[Caution]]:
-    fits = {name: as_fit(each) for name, each in _named(given).items()}
+def comparison(fits: Mapping[str, Fitted]) -> tuple[pd.DataFrame, list[Caution]]:
     _refuse_unlike(fits)
     results = {name: leave_one_out(fit) for name, fit in fits.items()}
     weights = next(iter(results.values())).weights
@@ -79,49 +77,22 @@ def comparison(given: Any) -> tuple[pd.DataFrame, list[Caution]]:
     return pd.DataFrame(rows, pd.Index(order, name="name")), cautions
 
 
-def _named(given: Any) -> dict[str, Any]:
-    if isinstance(given, Mapping):
-        named = {str(name): each for name, each in given.items()}
-    else:
-        given = [given] if isinstance(given, str) else list(given)
-        paths = [os.fspath(each) if isinstance(each, str | os.PathLike) else None for each in given]
-        short = [Path(path).resolve().name if path else f"fit {at + 1}" for at, path in enumerate(paths)]
-        names = (
-            short if len(set(short)) == len(short) else [path or name for path, name in zip(paths, short, strict=True)]
-        )
-        if len(named := dict(zip(names, given, strict=True))) < len(given):
-            raise InputError(f"{max(names, key=names.count)} is given twice. Name each fit once.")
-    if not named:
-        raise InputError("There are no fits to compare. Give two or more, of the same data.")
-    return named
+def _refuse_unlike(fits: Mapping[str, Fitted]) -> None:
+    """What is predicted of the response must be the same in all."""
 
-
-def response(fit: Fit) -> str:
-    return storage.fingerprint({name: values.astype(float) for name, values in fit._survey.arrays().items()})
-
-
-def _refuse_unlike(fits: Mapping[str, Fit]) -> None:
-    """Covariates may differ from file to file. The response, and what is predicted of it, may not."""
-
-    def units(fit: Fit) -> tuple[Any, ...]:
+    def units(fit: Fitted) -> tuple[Any, ...]:
         weights = next(pointwise_chunks(fit, None))[1]
         if not weights.any():
-            raise InputError(f"{fit._survey.name} has no site or animal that could be left out. Check the data.")
-        return fit.model.layout, getattr(fit._study, "pointwise_of", None), storage.fingerprint(weights)
+            raise InputError(f"{fit.survey.name} has no site or animal that could be left out. Check the data.")
+        return fit.model.layout, getattr(fit.study, "pointwise_of", None), storage.fingerprint(weights)
 
     (first, one), *others = fits.items()
     for name, fit in fits.items():
-        if len(fit._picks(None)) < FEWEST_DRAWS:
+        if len(fit.picks(None)) < FEWEST_DRAWS:
             raise InputError(f"{name} has too few draws for PSIS-LOO. Fit it again with {FEWEST_DRAWS} or more.")
-    for name, other in others:
-        if response(one) != response(other):
-            raise InputError(
-                f"{first} and {name} are fits of different data ({one.run['data']}; {other.run['data']}). Models can "
-                "be compared only on the same observations, in the same order. Fit both to one file."
-            )
     reference = units(one)
     for name, other in others:
-        mine, theirs = one._study.observed, other._study.observed
+        mine, theirs = one.study.observed, other.study.observed
         # A covariate model keeps its design rows among the observations, and those do follow the formula.
         shared = [key for key in mine if key in theirs and not key.endswith((" terms", " offset"))]
         shared = shared if type(one.model) is type(other.model) else []
@@ -134,16 +105,16 @@ def _refuse_unlike(fits: Mapping[str, Fit]) -> None:
             )
 
 
-def leave_one_out(fit: Fit) -> Loo:
+def leave_one_out(fit: Fitted) -> Loo:
     """Units whose likelihood is the same at every draw are smoothed once, and the rest a bounded number at a time."""
-    total = len(fit._picks(None))
+    total = len(fit.picks(None))
     weights = next(pointwise_chunks(fit, None))[1]
     most = min(total, max(MOST_VALUES // len(weights), ENOUGH_DRAWS))
     signature, generator = np.zeros(len(weights)), np.random.default_rng(0)
     for chunk, _ in pointwise_chunks(fit, most):
         signature += (chunk * generator.uniform(1, 2, (len(chunk), 1))).sum(0)
     _, first, same = np.unique(signature, return_index=True, return_inverse=True)
-    efficiency = float(np.clip(np.nan_to_num(fit._summary["ess_bulk"].median() / most, nan=1), 0.05, 1))
+    efficiency = float(np.clip(np.nan_to_num(fit.summary["ess_bulk"].median() / most, nan=1), 0.05, 1))
     results, step = [], MOST_VALUES // 2 // most
     for start in range(0, len(first), step):
         units, done = first[start : start + step], 0

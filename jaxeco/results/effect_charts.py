@@ -1,33 +1,31 @@
 """A quantity against each of its covariates, with the others at their median or commonest value."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxeco.results.charts import COLOURS, Band, Chart, Line, Mark, Points, colour, dodge
 from jaxeco.results.fit_charts import INTERVALS, MOST_POINTS, MOST_ROWS, Names, chosen, thinned
+from jaxeco.results.fitted import Fitted
 from jaxeco.results.prediction import family_predictions, intervals, new_table, plain_predictors
 from jaxeco.results.wording import spoken
 from jaxeco.terms.design import Design
 from jaxeco.terms.new_rows import Rows, evaluate
 from jaxeco.terms.predictor import Predictor
 
-if TYPE_CHECKING:
-    from jaxeco.results.fit import Fit
-
 CURVE_POINTS, MOST_CURVES = 40, 100
 Curves = dict[str, pd.DataFrame]
 """Summaries along a covariate, by label: one for a plain formula, and one a species where each has its own."""
 
 
-def effect_charts(fit: "Fit", names: Names = None, covariates: Names = None, quick: bool = False) -> Iterator[Chart]:
+def effect_charts(fit: Fitted, names: Names = None, covariates: Names = None, quick: bool = False) -> Iterator[Chart]:
     """`quick` leaves out what the summary's own charts show, and what the family may have to compile."""
     plain = plain_predictors(fit)
     predictors = {name: each for name, each in plain.items() if not quick or each.cells is None}
     if not quick and hasattr(fit.model, "predictions"):
-        predictors = fit._study.predictors | predictors
+        predictors = fit.study.predictors | predictors
     wanted = [predictors[name] for name in chosen(names, list(predictors))]
     known = list(dict.fromkeys(column for each in wanted for column in each.design.formula.columns))
     columns, draws = chosen(covariates, known), thinned(fit)
@@ -66,7 +64,7 @@ def _settings(predictor: Predictor, column: str) -> tuple[np.ndarray, dict[str, 
     return seen[:MOST_POINTS] if is_listed else np.linspace(seen[0], seen[-1], CURVE_POINTS), held
 
 
-def _from_family(fit: "Fit", name: str, table: pd.DataFrame, draws: Mapping[str, np.ndarray]) -> Curves:
+def _from_family(fit: Fitted, name: str, table: pd.DataFrame, draws: Mapping[str, np.ndarray]) -> Curves:
     offered = family_predictions(fit, new_table(table, {}), draws)
     if name not in offered or "row" not in offered[name][0]:
         return {}

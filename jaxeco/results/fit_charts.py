@@ -1,7 +1,6 @@
 """The charts of a fit. None traces or compiles anything, so that a report costs a scripted run little."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,13 +21,11 @@ from jaxeco.results.charts import (
     densities,
     dodge,
 )
+from jaxeco.results.fitted import Fitted
 from jaxeco.results.prediction import intervals
 from jaxeco.results.wording import in_order, number, spoken
 from jaxeco.terms.coefficients import INTERCEPT
 from jaxeco.terms.labels import Quantity, plain
-
-if TYPE_CHECKING:
-    from jaxeco.results.fit import Fit
 
 Names = str | Sequence[str] | None
 TIME_AXES = ("time", "season", "occasion", "year", "interval", "visit", "age", "cohort")
@@ -43,9 +40,9 @@ def chosen(names: Names, known: Sequence[str]) -> list[str]:
     return wanted
 
 
-def elements(fit: "Fit", names: Names) -> Iterator[tuple[str, str, int]]:
+def elements(fit: Fitted, names: Names) -> Iterator[tuple[str, str, int]]:
     """The row, quantity and flat position of each element. `names` are quantities or rows of the summary."""
-    quantities = in_order(fit._quantities)
+    quantities = in_order(fit.quantities)
     for wanted in list(quantities) if names is None else [names] if isinstance(names, str) else names:
         (name,) = chosen(wanted.partition("[")[0], list(quantities))
         rows = quantities[name].rows(name)
@@ -60,18 +57,18 @@ def _element(draws: np.ndarray, at: int) -> np.ndarray:
     return values[np.isfinite(values)]
 
 
-def scalars(fit: "Fit") -> list[str]:
-    return [name for name, each in in_order(fit._quantities).items() if each.size == 1 and not name.endswith("_coef")]
+def scalars(fit: Fitted) -> list[str]:
+    return [name for name, each in in_order(fit.quantities).items() if each.size == 1 and not name.endswith("_coef")]
 
 
-def posterior_charts(fit: "Fit", names: Names, prior: Mapping[str, np.ndarray] | None = None) -> Iterator[Chart]:
+def posterior_charts(fit: Fitted, names: Names, prior: Mapping[str, np.ndarray] | None = None) -> Iterator[Chart]:
     """Histograms, with the interval of the summary. With draws of the `prior`, only for quantities that have one."""
     for row, name, at in elements(fit, names):
-        values, whole = _element(fit._flat_draws[name], at), fit._quantities[name].whole
+        values, whole = _element(fit.flat_draws[name], at), fit.quantities[name].whole
         before = _element(prior[name], at) if prior is not None and name in prior else np.zeros(0)
         if not len(values) or (prior is not None and not len(before)):
             continue
-        edges, summary = bin_edges(values, whole), fit._summary.loc[row]
+        edges, summary = bin_edges(values, whole), fit.summary.loc[row]
         marks: list[Mark] = [Bars(x=edges, y=densities(values, edges), label="posterior" * (prior is not None))]
         low, high = summary[["hdi_low", "hdi_high"] if whole else ["q2.5", "q97.5"]]
         centre = f"Mode {summary['mode']:,.0f}" if whole else f"Median {number(summary['q50'])}"
@@ -89,26 +86,24 @@ def posterior_charts(fit: "Fit", names: Names, prior: Mapping[str, np.ndarray] |
         yield Chart(spoken(row), marks, row, "probability" if whole else "density", caption)
 
 
-def trace_charts(fit: "Fit", names: Names) -> Iterator[Chart]:
+def trace_charts(fit: Fitted, names: Names) -> Iterator[Chart]:
     for row, name, at in elements(fit, names):
-        draws = fit._draws[name]
+        draws = fit.draws[name]
         step = -(-draws.shape[1] // TRACE_POINTS)
         chains = draws[: len(COLOURS), ::step]
         chains = chains.reshape(*chains.shape[:2], -1)[..., at]
         x = np.arange(chains.shape[1]) * step
         marks = [Line(x=x, y=values, colour=colour(chain), thin=True) for chain, values in enumerate(chains)]
-        ess, r_hat = fit._summary.loc[row, ["ess_bulk", "r_hat"]]
+        ess, r_hat = fit.summary.loc[row, ["ess_bulk", "r_hat"]]
         yield Chart(row, marks, "draw", caption=f"R-hat {r_hat:.3f}, bulk ESS {ess:,.0f}.")
 
 
-def series_charts(fit: "Fit", names: Names = None) -> Iterator[Chart]:
+def series_charts(fit: Fitted, names: Names = None) -> Iterator[Chart]:
     """Each array of the summary: over time where it has such an axis, and otherwise as a list of intervals."""
-    arrays = {name: each for name, each in in_order(fit._quantities).items() if each.size > 1}
+    arrays = {name: each for name, each in in_order(fit.quantities).items() if each.size > 1}
     for name in chosen(names, list(arrays)):
         quantity = arrays[name]
-        values = (
-            fit._summary.loc[quantity.rows(name), ["q50", "q2.5", "q97.5"]].to_numpy().T.reshape(3, *quantity.shape)
-        )
+        values = fit.summary.loc[quantity.rows(name), ["q50", "q2.5", "q97.5"]].to_numpy().T.reshape(3, *quantity.shape)
         axes = list(quantity.axes)
         timed = [at for kind in TIME_AXES for at, axis in enumerate(axes) if axis.rpartition("_")[2] == kind]
         if timed and quantity.shape[timed[0]] > 1 and not name.endswith("_coef"):
@@ -160,15 +155,15 @@ def _listed(title: str, labels: list[str], values: np.ndarray, is_effect: bool) 
     return Chart(title, marks, caption=INTERVALS + " On the link scale." * is_effect, rows=labels)
 
 
-def thinned(fit: "Fit") -> dict[str, np.ndarray]:
-    return {name: values[:: -(-len(values) // CURVE_DRAWS)] for name, values in fit._flat_draws.items()}
+def thinned(fit: Fitted) -> dict[str, np.ndarray]:
+    return {name: values[:: -(-len(values) // CURVE_DRAWS)] for name, values in fit.flat_draws.items()}
 
 
-def detection_charts(fit: "Fit") -> Iterator[Chart]:
+def detection_charts(fit: Fitted) -> Iterator[Chart]:
     """From a family's `detection_curve(study, survey, draws)`, whose bars and curves are on one scale."""
     if hook := getattr(fit.model, "detection_curve", None):
         with runtime.computing():
-            found = hook(fit._study, fit._survey, thinned(fit))
+            found = hook(fit.study, fit.survey, thinned(fit))
         curve, x = intervals(np.asarray(found["curves"])), np.asarray(found["distances"])
         marks = [
             Bars(x=np.asarray(found["edges"]), y=np.asarray(found["heights"]), colour=GREY, label="observed"),

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco.data.simulated import settings_for
+from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.errors import Caution, InputError, whole_number
 from jaxeco.families.family import Family
@@ -17,6 +19,7 @@ from jaxeco.inference.posterior import sample_posterior
 from jaxeco.progress import progress
 from jaxeco.results import storage
 from jaxeco.results.cautions import LEAST_ESS, announce, bound_cautions, sampling_cautions, unconverged
+from jaxeco.results.defaults import CHAINS, DRAWS
 from jaxeco.results.fit import Fit
 from jaxeco.results.identifiability import identifiability_cautions
 from jaxeco.results.summary import summarise
@@ -30,8 +33,8 @@ def fit(
     model: Any,
     data: Any = None,
     *,
-    chains: int = 4,
-    draws: int = 1000,
+    chains: int = CHAINS,
+    draws: int = DRAWS,
     warmup: int | None = None,
     seed: int = 0,
     device: str = "auto",
@@ -64,6 +67,8 @@ class Fitting:
     survey: Survey
     study: Study
     options: dict[str, Any]
+    source: dict[str, Any]
+    """The keys of [data] by which the survey was read."""
 
     @classmethod
     def of(
@@ -88,7 +93,7 @@ class Fitting:
                 f"The posterior would hold {values:,} values, past the limit of {MOST_STORED_VALUES:,}. "
                 "Ask for fewer draws."
             )
-        return cls(model, survey, study, options)
+        return cls(model, survey, study, options, _source(model, data))
 
     @property
     def fingerprint(self) -> str:
@@ -133,11 +138,13 @@ class Fitting:
             *identifiability_cautions(study, posterior.draws),
             *(Caution(*entry) for entry in study.cautions(posterior.values)),
         ]
+        settings = spelt_out(self.model, study) | {"data": self.source}
         run = {
             "format_version": storage.FORMAT_VERSION,
             "kind": "fit",
             "fingerprint": self.fingerprint,
-            "model": spelt_out(self.model, study),
+            "model": {key: value for key, value in settings.items() if value != {} or key != "data"},
+            "given_priors": self.model.settings().get("priors", {}),
             "warnings": [caution._asdict() for caution in cautions],
             "data": describe(self.survey),
             **options,
@@ -149,11 +156,14 @@ class Fitting:
             "versions": storage.versions(),
             "whole_numbers": {name: quantity.whole for name, quantity in quantities.items()},
         }
-        result = Fit(
-            posterior_tree(posterior, quantities | study.quantities("unit"), self.survey), run, self.survey, self.model
-        )
-        vars(result).update(_study=study, _summary=summary)
-        return result
+        tree = posterior_tree(posterior, quantities | study.quantities("unit"), self.survey)
+        return Fit(tree, run, self.survey, self.model, study=study, summary=summary)
+
+
+def _source(model: Family, data: Any) -> dict[str, Any]:
+    """A record must name the file that was read, which need not be the model's own."""
+    takes_files = type(model).survey is Family.survey and not isinstance(data, Survey)
+    return Source.from_settings(settings_for(model.data, data) if takes_files else model.data).settings()
 
 
 def describe(survey: Survey) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco import __version__
+from jaxeco.data.source import TABLES
 from jaxeco.errors import InputError
 from jaxeco.results import storage, svg
 from jaxeco.results.charts import Chart
@@ -113,10 +114,7 @@ def model_section(model: Mapping[str, Any], title: str = "Model and priors") -> 
     settings = []
     for key, value in model.items():
         if key == "data":  # A page is passed around, and the folders above a file are nobody's business.
-            value = {
-                name: Path(item).name if name in ("file", "sites", "neighbours") else item
-                for name, item in value.items()
-            }
+            value = {name: Path(item).name if name in TABLES else item for name, item in value.items()}
         if key != "priors":
             entries = value.items() if isinstance(value, Mapping) else [("", value)]
             settings += [(f"{key}.{name}".rstrip("."), str(item)) for name, item in entries]

@@ -9,14 +9,16 @@ It leaves out what the table lacks the covariates for. A quantity whose labels h
 """
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxeco.data.distances_labels import with_label_roles
 from jaxeco.data.files import read_table
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
@@ -24,31 +26,33 @@ from jaxeco.data.table import Table
 from jaxeco.errors import InputError, choices, listing, whole_number
 from jaxeco.families.site_predictions import lacks_a_season
 from jaxeco.inference import runtime
-from jaxeco.results.summary import LEVEL, VALUES_AT_A_TIME, shortest_interval
+from jaxeco.results.fitted import Fitted
+from jaxeco.results.summary import VALUES_AT_A_TIME, spread
 from jaxeco.terms.grid import match_name
 from jaxeco.terms.new_rows import Rows, evaluate, lacking, own_rows, read_rows
 from jaxeco.terms.predictor import Predictor, parts_of
 
-if TYPE_CHECKING:
-    from jaxeco.results.fit import Fit
-
 COLUMNS = ("mean", "sd", "q2.5", "q50", "q97.5", "hdi_low", "hdi_high")
 PIECES_AT_A_TIME = 4
 """A family gets this many times the usual piece, since each call may compile."""
+_TABLE_SECOND = 'Give a table as predict(new="grid.csv"), or after a quantity, as predict("psi", "grid.csv").'
 
 
-def predict(fit: "Fit", quantity: str | None, new: Any, seed: int) -> pd.DataFrame:
+def predict(fit: Fitted, quantity: str | None, new: Any, seed: int) -> pd.DataFrame:
     if not isinstance(quantity, str | None):
-        raise InputError('Name the quantity first, and then give the table, as in predict("psi", new_sites).')
+        raise InputError(f"The first argument names a quantity. {_TABLE_SECOND}")
     seed = whole_number(seed, "seed", 0, 2**63 - 1)
-    table = None if new is None else new_table(new, fit.model.data)
-    draws, plain = fit._flat_draws, plain_predictors(fit)
+    draws, plain, table = fit.flat_draws, plain_predictors(fit), None
+    if new is not None:
+        used = {name for each in plain.values() for name in each.design.formula.all_columns}
+        table = with_label_roles(new_table(new, fit.run["model"].get("data", {})), fit.survey, used)
     found, offered = _from_family(fit, quantity, table, seed)
     names = list(dict.fromkeys([*plain, *offered]))
     if quantity is not None:
         if (name := match_name(quantity, names)) is None:
-            needs = _needs(fit, table)
-            raise InputError(f"This fit cannot predict {quantity!r}. {choices(quantity, names)}{needs}")
+            is_file = re.search(r"\.[A-Za-z]\w*$", quantity)
+            mend = _TABLE_SECOND if is_file else choices(quantity, names) + _needs(fit, table)
+            raise InputError(f"This fit cannot predict {quantity!r}. {mend}")
         names = [name]
     elif table is not None:
         names = [name for name in names if name in found or not lacking(plain[name], table)]
@@ -66,7 +70,7 @@ def predict(fit: "Fit", quantity: str | None, new: Any, seed: int) -> pd.DataFra
         try:
             found[name] = _beside(rows.labels, summarise_rows(plain[name], rows, draws, seed))
         except InputError as error:
-            raise InputError(f"{fit._survey.name if table is None else table.name}: {error}") from None
+            raise InputError(f"{fit.survey.name if table is None else table.name}: {error}") from None
     if quantity is not None:
         return found[names[0]]
     if not names:
@@ -89,11 +93,11 @@ def new_table(new: Any, settings: Mapping[str, Any]) -> Table:
     return table.with_roles(source.columns)
 
 
-def plain_predictors(fit: "Fit") -> dict[str, Predictor]:
+def plain_predictors(fit: Fitted) -> dict[str, Predictor]:
     """The predictors whose parameters the fit holds as they are, unlike those with a set for every species."""
-    shapes = {name: quantity.shape for name, quantity in fit._quantities.items()}
+    shapes = {name: quantity.shape for name, quantity in fit.quantities.items()}
     found: dict[str, Predictor] = {}
-    for predictor in parts_of(fit._study, Predictor):
+    for predictor in parts_of(fit.study, Predictor):
         is_stored = [shapes.get(block.name) == block.reports[block.name].shape for block in predictor.blocks]
         if is_stored and all(is_stored) and len(predictor.blocks[2:]) == len(predictor.design.formula.groups):
             found.setdefault(predictor.name, predictor)
@@ -116,19 +120,7 @@ def intervals(values: np.ndarray, whole: bool = False) -> pd.DataFrame:
     """The summary's columns for values [draw, row], without its diagnostics."""
     ordered = np.array(values.T, float, order="C")
     ordered.sort(axis=1)
-    rows, count = np.arange(len(ordered)), ordered.shape[1]
-    shares = np.array([0.025, 0.5, 0.975])
-    places = np.ceil(shares * count - 1e-9) - 1 if whole else shares * (count - 1)
-    inside = math.ceil(LEVEL * count - 1e-9)
-    with np.errstate(all="ignore"):
-        below, above = ordered[:, np.floor(places).astype(int)], ordered[:, np.ceil(places).astype(int)]
-        quantiles = below + (above - below) * (places % 1)
-        start = (ordered[:, inside - 1 :] - ordered[:, : count - inside + 1]).argmin(1)
-        ends = ordered[rows, np.array([start, start + inside - 1])]
-        if whole:
-            ends = np.array([shortest_interval(row, whole)[:2] for row in ordered]).reshape(-1, 2).T
-        columns = ordered.mean(1), ordered.std(1, ddof=1), *quantiles.T, *ends
-    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+    return pd.DataFrame(spread(ordered, whole), columns=list(COLUMNS))
 
 
 def _pieces(rows: int, draws: Mapping[str, np.ndarray], entries_a_row: float = 1) -> Iterator[slice]:
@@ -141,19 +133,19 @@ def _beside(labels: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([labels.rename(columns=clashes).reset_index(drop=True), summary], axis=1)
 
 
-def family_predictions(fit: "Fit", table: Table, draws: Mapping[str, np.ndarray], seed: int = 0) -> Mapping[str, Any]:
+def family_predictions(fit: Fitted, table: Table, draws: Mapping[str, np.ndarray], seed: int = 0) -> Mapping[str, Any]:
     hook = getattr(fit.model, "predictions", None)
     with runtime.computing():
-        return {} if hook is None else hook(fit._study, fit._survey, draws, table, seed)
+        return {} if hook is None else hook(fit.study, fit.survey, draws, table, seed)
 
 
 def _from_family(
-    fit: "Fit", quantity: str | None, table: Table | None, seed: int
+    fit: Fitted, quantity: str | None, table: Table | None, seed: int
 ) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """The summaries of the family's own quantities that were asked for, and the names of all that it offers."""
     if not hasattr(fit.model, "predictions"):
         return {}, []
-    whole, draws = read_table(own_table(fit._survey), Source()) if table is None else table, fit._flat_draws
+    whole, draws = read_table(own_table(fit.survey), Source()) if table is None else table, fit.flat_draws
 
     def offered_for(rows: slice) -> Mapping[str, Any]:
         return family_predictions(fit, whole.take(np.arange(len(whole))[rows]), draws, seed)
@@ -164,9 +156,9 @@ def _from_family(
         return _beside(labels, intervals(values, bool(is_whole)))
 
     # A row may give an entry for every species and season. Where that could be many, one row shows how many.
-    entries = len(whole) * math.prod(len(labels) for labels in list(fit._survey.coords.values())[1:])
+    entries = len(whole) * math.prod(len(labels) for labels in list(fit.survey.coords.values())[1:])
     probe = None
-    if entries * len(fit._picks(None)) > PIECES_AT_A_TIME * VALUES_AT_A_TIME:
+    if entries * len(fit.picks(None)) > PIECES_AT_A_TIME * VALUES_AT_A_TIME:
         with suppress(InputError):  # One row of a plan is no plan.
             probe = offered_for(slice(1))
     everything = cache(lambda: offered_for(slice(None)))
@@ -194,6 +186,6 @@ def own_table(survey: Survey) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _needs(fit: "Fit", table: Table | None) -> str:
-    absent = {name: lacking(each, table) for name, each in fit._study.predictors.items()} if table else {}
+def _needs(fit: Fitted, table: Table | None) -> str:
+    absent = {name: lacking(each, table) for name, each in fit.study.predictors.items()} if table else {}
     return "".join(f" For {name}, add {listing(columns)}." for name, columns in absent.items() if columns)

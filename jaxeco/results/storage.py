@@ -8,7 +8,7 @@ import shutil
 import tempfile
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -25,10 +25,13 @@ from jaxeco.errors import InputError
 FORMAT_VERSION = 1
 RUN_FILE = "run.json"
 PLAN_FILE = "experiment.json"
-RESULT_FILES = (
-    *(PLAN_FILE, "chunks", "summary.csv", "states.csv", "posterior.nc", "survey.npz", "report.html"),
-    *("calibration.csv", "ranks.nc", "coverage.csv", "estimates.nc", "sensitivity.csv", "datasets.csv", RUN_FILE),
-)
+FILES_OF_KIND = {
+    "fit": ("summary.csv", "states.csv", "posterior.nc", "survey.npz"),
+    "sensitivity": ("sensitivity.csv", "fits"),
+    "calibration": ("calibration.csv", "ranks.nc", "datasets.csv", "chunks", PLAN_FILE),
+    "coverage": ("coverage.csv", "estimates.nc", "datasets.csv", "chunks", PLAN_FILE),
+}
+"""Beside run.json and report.html. In the folder of another kind of run, a file of such a name is the user's."""
 Folder = str | os.PathLike[str]
 
 
@@ -53,16 +56,18 @@ def fingerprint(*parts: Any) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=encode).encode()).hexdigest()[:32]
 
 
-def write_json(record: dict[str, Any], path: Path) -> None:
-    def finite(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: finite(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return [finite(item) for item in value]
-        value = value.item() if isinstance(value, np.generic) else value
-        return None if isinstance(value, float) and not np.isfinite(value) else value
+def as_json(value: Any) -> Any:
+    """A value as it is after it has been written and read."""
+    if isinstance(value, dict):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not np.isfinite(value) else value
 
-    path.write_text(json.dumps(finite(record), indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+
+def write_json(record: dict[str, Any], path: Path) -> None:
+    path.write_text(json.dumps(as_json(record), indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -84,12 +89,14 @@ def held_in(folder: Path) -> str | None:
     """The fingerprint of what a folder holds: None if nothing, and "" if something other than results."""
     if not folder.exists() or (folder.is_dir() and all(entry.name.startswith(".") for entry in folder.iterdir())):
         return None
+    return str(_record_in(folder).get("fingerprint", ""))
+
+
+def _record_in(folder: Path) -> dict[str, Any]:
     for name in (PLAN_FILE, RUN_FILE):
-        try:
-            return str(read_record(folder / name)["fingerprint"])
-        except (InputError, KeyError):
-            continue
-    return ""
+        with suppress(InputError):
+            return read_record(folder / name)
+    return {}
 
 
 def claim(folder: Folder, mark: str, overwrite: bool = False, numbered: bool = False) -> Path:
@@ -139,8 +146,13 @@ def staged(folder: Path, replace_all: bool = True) -> Iterator[Path]:
             if not existed:
                 scratch.rename(folder)
                 return
-            for name in reversed(RESULT_FILES if replace_all else ()):
-                if not (scratch / name).exists() and (folder / name).exists():
+            held = FILES_OF_KIND.get(_record_in(folder).get("kind", "")) if replace_all else None
+            stale = (RUN_FILE, "report.html", *held) if held else ()
+            for new in (new for new in scratch.iterdir() if new.is_dir() and new.name not in stale):
+                if (folder / new.name).exists():
+                    raise InputError(f"{folder} holds a {new.name} of your own. Move it, or choose another folder.")
+            for name in stale:
+                if (folder / name).exists() and not (scratch / name).is_file():
                     shutil.move(folder / name, Path(parent, name))
             for file in sorted(scratch.iterdir(), key=lambda file: file.name == RUN_FILE):
                 file.replace(folder / file.name)

@@ -10,6 +10,7 @@ from jaxeco.inference.convergence import diagnose
 from jaxeco.terms.labels import Quantity
 
 LEVEL = 0.95
+QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
 VALUES_AT_A_TIME = 2_000_000
 COLUMNS = (
     "mean",
@@ -46,34 +47,46 @@ def summarise(draws: Mapping[str, np.ndarray], quantities: Mapping[str, Quantity
 
 def _rows(draws: np.ndarray, whole: bool) -> dict[str, np.ndarray]:
     ordered = np.sort(draws.reshape(len(draws), -1), axis=1)
-    quantiles = np.quantile(ordered, [0.025, 0.5, 0.975], axis=1, method="inverted_cdf" if whole else "linear")
-    low, high, mass = np.array([shortest_interval(row, whole) for row in ordered]).T
-    return {
-        "mean": ordered.mean(1),
-        "sd": ordered.std(1, ddof=1),
-        **dict(zip(("q2.5", "q50", "q97.5"), quantiles, strict=True)),
-        "hdi_low": low,
-        "hdi_high": high,
-        "hdi_mass": mass,
-        "mode": np.array([whole_mode(row) if whole else np.nan for row in ordered]),
-        **diagnose(draws),
-    }
+    mode = np.array([whole_mode(row) if whole else np.nan for row in ordered])
+    return spread(ordered, whole) | {"mode": mode} | diagnose(draws)
 
 
-def shortest_interval(ordered: np.ndarray, whole: bool, level: float = LEVEL) -> tuple[float, float, float]:
+def spread(ordered: np.ndarray, whole: bool) -> dict[str, np.ndarray]:
+    """The columns from `mean` to `hdi_mass`, for draws that are sorted along their last axis."""
+    count, shares = ordered.shape[-1], np.array(list(QUANTILES.values()))
+    # np.quantile would partition the draws again, which costs a large prediction as much as sorting them did.
+    places = np.ceil(shares * count - 1e-9) - 1 if whole else shares * (count - 1)
+    below, above = (ordered[..., end(places).astype(int)] for end in (np.floor, np.ceil))
+    with np.errstate(all="ignore"):
+        quantiles = np.where(above == below, below, below + (above - below) * (places % 1))
+        return {
+            "mean": ordered.mean(-1),
+            "sd": ordered.std(-1, ddof=1),
+            **dict(zip(QUANTILES, np.where(np.isnan(ordered[..., -1:]), np.nan, quantiles).T, strict=True)),
+            **dict(zip(("hdi_low", "hdi_high", "hdi_mass"), shortest_interval(ordered, whole), strict=True)),
+        }
+
+
+def shortest_interval(ordered: np.ndarray, whole: bool, level: float = LEVEL) -> tuple[np.ndarray, ...]:
     """The shortest interval with at least `level` of the sorted draws, and the share that it really holds.
 
     Whole numbers tie, so several intervals can be shortest. The fullest of them is the highest-density one.
     """
-    inside = math.ceil(level * len(ordered) - 1e-9)
-    lows, highs = ordered[: len(ordered) - inside + 1], ordered[inside - 1 :]
-    if not np.isfinite(ordered[[0, -1]]).all():
-        return math.nan, math.nan, math.nan
-    widths = highs - lows
-    shortest = np.flatnonzero(widths == widths.min())
-    held = np.searchsorted(ordered, highs[shortest], "right") - np.searchsorted(ordered, lows[shortest], "left")
-    best = shortest[held.argmax()]
-    return lows[best], highs[best], held.max() / len(ordered)
+    count = ordered.shape[-1]
+    inside = math.ceil(level * count - 1e-9)
+    lows, highs = ordered[..., : count - inside + 1], ordered[..., inside - 1 :]
+    held = inside + _ties_before(lows) + _ties_before(highs[..., ::-1])[..., ::-1]
+    with np.errstate(invalid="ignore"):
+        widths = highs - lows
+    best = np.where(widths == widths.min(-1, keepdims=True), held, 0).argmax(-1, keepdims=True)
+    is_finite = np.isfinite(ordered[..., [0, -1]]).all(-1)
+    picked = (np.take_along_axis(each, best, -1)[..., 0] for each in (lows, highs, held / count))
+    return tuple(np.where(is_finite, each, np.nan) for each in picked)
+
+
+def _ties_before(ordered: np.ndarray) -> np.ndarray:
+    places = np.arange(ordered.shape[-1])
+    return places - np.maximum.accumulate(np.where(ordered != np.roll(ordered, 1, -1), places, 0), -1)
 
 
 def whole_mode(ordered: np.ndarray) -> float:

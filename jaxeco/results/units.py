@@ -1,7 +1,7 @@
 """What a fit says of each site or animal at each draw. It is too much to store, so it is worked out on demand."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,9 @@ from jax import Array
 
 from jaxeco.errors import InputError, whole_number
 from jaxeco.families.study import Study
+from jaxeco.results.fitted import Fitted
 from jaxeco.results.tree import labelled
 from jaxeco.terms.node import Arrays
-
-if TYPE_CHECKING:
-    from jaxeco.results.fit import Fit
 
 MOST_VALUES = 50_000_000
 
@@ -32,9 +30,9 @@ def _latents(study: Study, key: Array, params: Arrays, data: Arrays) -> Arrays:
     return params | study.latents(key, params, data)
 
 
-def pointwise_chunks(fit: "Fit", most: int | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def pointwise_chunks(fit: Fitted, most: int | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Log-likelihoods [draw, unit], some draws at a time, and how many units each column stands for."""
-    for chunk in fit._over_draws(_pointwise, most):
+    for chunk in fit.over_draws(_pointwise, most):
         if chunk is None:
             raise InputError(
                 f"The likelihood of this {fit.run['model']['family']} model does not split into independent units, "
@@ -43,8 +41,8 @@ def pointwise_chunks(fit: "Fit", most: int | None) -> Iterator[tuple[np.ndarray,
         yield chunk[0], chunk[1][0]
 
 
-def _numbers(fit: "Fit", draws: int | None, width: int, what: str) -> np.ndarray:
-    picks = fit._picks(None if draws is None else whole_number(draws, "draws", 1))
+def _numbers(fit: Fitted, draws: int | None, width: int, what: str) -> np.ndarray:
+    picks = fit.picks(None if draws is None else whole_number(draws, "draws", 1))
     if len(picks) * width > MOST_VALUES:
         raise InputError(
             f"{what} would hold {len(picks) * width:,} values, past the limit of {MOST_VALUES:,}. "
@@ -53,12 +51,12 @@ def _numbers(fit: "Fit", draws: int | None, width: int, what: str) -> np.ndarray
     return picks
 
 
-def pointwise(fit: "Fit", draws: int | None) -> xr.DataArray:
+def pointwise(fit: Fitted, draws: int | None) -> xr.DataArray:
     values, weights = next(pointwise_chunks(fit, None))
     picks = _numbers(fit, draws, len(weights), "The pointwise log-likelihood")
     values = np.concatenate([chunk for chunk, _ in pointwise_chunks(fit, draws)])
-    axis, labels = next(iter(fit._survey.coords.items()), ("unit", []))
-    freq, rows = fit._survey.observed.get("freq"), len(labels)
+    axis, labels = next(iter(fit.survey.coords.items()), ("unit", []))
+    freq, rows = fit.survey.observed.get("freq"), len(labels)
     # A family may pad its rows, and may merge or split them. Only rows that are still the file's get its labels.
     is_own = 0 < rows <= len(weights) and not weights[rows:].any() and (freq is not None or rows == len(weights))
     if is_own and freq is not None:
@@ -69,11 +67,11 @@ def pointwise(fit: "Fit", draws: int | None) -> xr.DataArray:
     return xr.DataArray(values, coords, ("draw", unit), name="log_likelihood")
 
 
-def state_draws(fit: "Fit", draws: int | None) -> xr.Dataset:
-    units = fit._study.quantities("unit")
+def state_draws(fit: Fitted, draws: int | None) -> xr.Dataset:
+    units = fit.study.quantities("unit")
     if not units:
         raise InputError("This model has no latent state for each site or animal. Its totals are in the summary.")
     picks = _numbers(fit, draws, sum(quantity.size for quantity in units.values()), "The draws of the states")
-    chunks = [{name: chunk[name] for name in units} for chunk in fit._over_draws(_latents, draws)]
+    chunks = [{name: chunk[name] for name in units} for chunk in fit.over_draws(_latents, draws)]
     values = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
     return labelled(values, units, ("draw",)).assign_coords(draw=picks)

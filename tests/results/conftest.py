@@ -16,6 +16,7 @@ from jaxeco.results.tree import labelled
 
 MARKUP = "<b id=x>$a^$ & 'co'</b>"
 FORMULA = "=1+1"
+UNITS = {"units": {"distance": "km", "effort": "km", "area": "km2"}}
 RICH = {"psi": "~ elev + habitat", "p": "~ time + scale(wind) + (1 | route)"}
 
 
@@ -45,6 +46,14 @@ def hares(animals=80, p=0.2, seed=0):
     return table.value_counts().rename("freq").reset_index()
 
 
+def lines():
+    """Distances in two regions, each of which numbers its transects from 1. A quarter lie beyond 0.8."""
+    table = pd.MultiIndex.from_product(
+        [["North", "South"], ["1", "2"], [0.1, 0.3, 0.6, 1.2]], names=["Region.Label", "Sample.Label", "distance"]
+    )
+    return table.to_frame(index=False).assign(Effort=10, Area=500)
+
+
 def quietly(function, *arguments, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", je.InferenceWarning)
@@ -64,7 +73,13 @@ def made_up(model, data=None, draws=200, **given):
         {"posterior": labelled(values, quantities, ("chain", "draw")), "sample_stats": statistics}
     )
     run = {"format_version": FORMAT_VERSION, "kind": "fit", "fingerprint": "0", "model": spelt_out(model, study)}
-    run |= {"data": describe(survey), "warnings": [], "versions": versions(), "seed": 0}
+    run |= {
+        "data": describe(survey),
+        "warnings": [],
+        "versions": versions(),
+        "seed": 0,
+        "given_priors": model.settings().get("priors", {}),
+    }
     run |= {
         "chains": 1,
         "draws": draws,

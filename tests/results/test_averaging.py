@@ -39,8 +39,8 @@ def exact_joint():
 
 @pytest.mark.filterwarnings("ignore::jaxeco.errors.InferenceWarning")
 def test_probabilities_and_the_averaged_size_match_exact_sums():
-    prior = {"Mb": 0.5, "M0": 0.1, "Mt": 0.4}
-    result = je.average({name: fitted(name) for name in FORMULAS}, prior=prior)
+    weights = {"Mb": 0.5, "M0": 0.1, "Mt": 0.4}
+    result = je.average({name: fitted(name) for name in FORMULAS}, weights=weights)
     sizes, joint = exact_joint()
     models, size = result.models, result.summary().loc["N"]
     assert models["log_evidence_mcse"].max() < 0.02

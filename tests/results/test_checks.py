@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import jaxeco as je
+from jaxeco.results.fit import as_fitted
 from tests.results.conftest import birds, hares, made_up
 
 BY_CAPTURES = "animals by number of captures"
@@ -11,7 +12,7 @@ BY_CAPTURES = "animals by number of captures"
 def test_replicates_have_the_counts_that_the_posterior_expects(closed):
     check = closed.check()
     copies = check.tree["posterior_predictive"][BY_CAPTURES].values[0]
-    picks, draws = closed._picks(len(copies)), closed._flat_draws
+    picks, draws = as_fitted(closed).picks(len(copies)), as_fitted(closed).flat_draws
     expected = draws["N"][picks, None] * stats.binom.pmf(np.arange(1, 5), 4, draws["p"][picks, None])
     # A binomial's variance is below its mean. Four standard errors in four cells: under 1 false alarm in 3,000.
     assert (abs((copies - expected).mean(0)) < 4 * np.sqrt(expected.mean(0) / len(copies))).all()
@@ -44,10 +45,10 @@ def test_an_improper_prior_rules_a_prior_check_out():
 
 
 def test_states_on_demand_are_those_that_the_fit_drew(rich, monkeypatch):
-    monkeypatch.setattr("jaxeco.results.fit.VALUES_IN_A_CHUNK", 480 * 7)
+    monkeypatch.setattr("jaxeco.results.fitted.VALUES_IN_A_CHUNK", 480 * 7)
     some = rich.state_draws(50)
     np.testing.assert_array_equal(some["z"], rich.tree["posterior"]["z"].values.reshape(-1, 120)[some["draw"]])
-    np.testing.assert_array_equal(some["z"].sum("site"), rich._flat_draws["occupied"][some["draw"]])
+    np.testing.assert_array_equal(some["z"].sum("site"), as_fitted(rich).flat_draws["occupied"][some["draw"]])
     assert list(some["site"].values) == list(birds()["site"])
 
 

@@ -71,3 +71,10 @@ def test_inspect_then_sensitivity(jaxeco, bounds, tmp_path):
     ):
         code, _, errors = jaxeco(*arguments)
         assert code == 2 and message in errors
+
+
+def test_one_fit_is_no_comparison(jaxeco, closed):
+    closed.save("fit", report=False)
+    for command in ("compare", "average"):
+        code, _, errors = jaxeco(command, "fit")
+        assert code == 2 and "two or more" in errors

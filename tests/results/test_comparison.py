@@ -5,6 +5,7 @@ from scipy.special import logsumexp
 
 import jaxeco as je
 from jaxeco.results.comparison import comparison, leave_one_out
+from jaxeco.results.fit import as_fitted
 from tests.results.conftest import birds, hares, made_up
 
 
@@ -24,32 +25,32 @@ def arviz_loo(fit):
 @pytest.mark.parametrize("name", ["rich", "closed"])
 def test_loo_is_arvizs_with_the_units_written_out(name, request):
     fit = request.getfixturevalue(name)
-    ours, theirs = comparison([fit])[0].iloc[0], arviz_loo(fit)
+    ours, theirs = comparison({"one": as_fitted(fit)})[0].iloc[0], arviz_loo(fit)
     np.testing.assert_allclose(ours[["elpd", "se", "p_loo"]], [theirs.elpd, theirs.se, theirs.p], rtol=1e-6)
     assert ours["max_pareto_k"] == pytest.approx(float(theirs.pareto_k.max()), abs=1e-6)
 
 
 def test_pointwise_is_the_chance_of_a_history_given_that_it_was_seen(closed):
     values, times = closed.pointwise(), hares().filter(like="y").sum(axis=1).to_numpy()
-    p = closed._flat_draws["p"][:, None]
+    p = as_fitted(closed).flat_draws["p"][:, None]
     np.testing.assert_allclose(values, np.log(p**times * (1 - p) ** (4 - times) / (1 - (1 - p) ** 4)))
     np.testing.assert_array_equal(values["weight"], hares()["freq"])
 
 
 def test_units_taken_in_batches_give_the_same(rich, monkeypatch):
     monkeypatch.setattr("jaxeco.results.comparison.ENOUGH_DRAWS", 2000)
-    whole = leave_one_out(rich)
+    whole = leave_one_out(as_fitted(rich))
     monkeypatch.setattr("jaxeco.results.comparison.MOST_VALUES", 2 * 2000 * 50)
-    np.testing.assert_array_equal(leave_one_out(rich).elpd, whole.elpd)
+    np.testing.assert_array_equal(leave_one_out(as_fitted(rich)).elpd, whole.elpd)
 
 
 def test_the_better_model_comes_first(rich):
     constant = made_up(je.Occupancy(), birds().drop(columns="elev"), psi=0.6, p=0.55)
-    table, _ = comparison({"constant": constant, "rich": rich})
+    table, _ = comparison({"constant": as_fitted(constant), "rich": as_fitted(rich)})
     assert list(table.index) == ["rich", "constant"] and table["elpd_diff"]["rich"] == 0
     assert table["elpd_diff"]["constant"] < -2 * table["se_diff"]["constant"] < 0
     assert table["elpd"]["constant"] == pytest.approx(float(constant.pointwise()[0].sum()))
-    elpd = np.array([leave_one_out(fit).elpd for fit in (rich, constant)])
+    elpd = np.array([leave_one_out(as_fitted(fit)).elpd for fit in (rich, constant)])
     shares = np.linspace(0, 1, 1001)
     scores = [logsumexp(elpd, axis=0, b=np.array([[share], [1 - share]])).sum() for share in shares]
     assert table["weight"]["rich"] == pytest.approx(shares[np.argmax(scores)], abs=0.002)
@@ -58,8 +59,9 @@ def test_the_better_model_comes_first(rich):
 def test_heavy_tailed_ratios_are_warned_of():
     p = np.random.default_rng(0).uniform(size=200) ** 3
     wild = made_up(je.Occupancy(), birds().drop(columns="elev"), psi=0.6, p=p)
+    steady = made_up(je.Occupancy(), birds().drop(columns="elev"), psi=0.6, p=0.55)
     with pytest.warns(je.InferenceWarning, match=r"\[pareto_k\] fit 1: Pareto k is above"):
-        assert je.compare(wild)["high_pareto_k"].item() > 0
+        assert je.compare(wild, steady)["high_pareto_k"]["fit 1"] > 0
 
 
 def test_other_data_and_other_units_are_refused(rich, closed):

@@ -8,11 +8,13 @@ import pytest
 from scipy.special import expit, logit
 
 import jaxeco as je
+from jaxeco.families.seasons import later_seasons
+from jaxeco.results.fit import as_fitted
 from jaxeco.results.prediction import COLUMNS, intervals
 from jaxeco.results.summary import summarise
 from jaxeco.terms.labels import Quantity, numbered
 from jaxeco.terms.new_rows import evaluate, lacking, read_rows
-from tests.results.conftest import MARKUP, RICH, birds, made_up, quietly
+from tests.results.conftest import MARKUP, RICH, UNITS, birds, lines, made_up, quietly
 
 
 def coefficients(fit, name):
@@ -25,7 +27,14 @@ def test_columns_mean_what_they_do_in_the_summary(whole):
     draws = np.random.default_rng(0).gamma(3, 4, (2, 500, 5))
     draws = draws.round() if whole else draws
     summary = summarise({"x": draws}, {"x": Quantity({"i": numbered(1, 5)}, whole)})
-    np.testing.assert_allclose(intervals(draws.reshape(-1, 5), whole), summary[list(COLUMNS)])
+    flat = draws.reshape(-1, 5)
+    np.testing.assert_allclose(intervals(flat, whole), summary[list(COLUMNS)])
+    quantiles = np.quantile(flat, [0.025, 0.5, 0.975], 0, method="inverted_cdf" if whole else "linear")
+    np.testing.assert_allclose(summary[["q2.5", "q50", "q97.5"]].T, quantiles)
+    for values, row in zip(np.sort(flat.T), summary.itertuples(), strict=True):
+        ends = zip(values, values[949:], strict=False)
+        width, mass = min((high - low, -np.mean((low <= values) & (values <= high))) for low, high in ends)
+        assert (row.hdi_high - row.hdi_low, row.hdi_mass) == (width, -mass)
 
 
 def test_prediction_is_the_formula_at_each_draw(rich):
@@ -43,8 +52,8 @@ def test_prediction_is_the_formula_at_each_draw(rich):
 def test_one_training_row_alone_predicts_its_fitted_value_after_saving(formula, tmp_path, double):
     data = birds(30)
     fit = made_up(je.Occupancy(psi=f"~ {formula}"), data, draws=4)
-    study = fit._study
-    fitted = np.mean([study.psi({"psi_coef": draw}) for draw in fit._flat_draws["psi_coef"]], 0)[study.kind]
+    study = as_fitted(fit).study
+    fitted = np.mean([study.psi({"psi_coef": draw}) for draw in as_fitted(fit).flat_draws["psi_coef"]], 0)[study.kind]
     np.testing.assert_allclose(fit.predict("psi")["mean"], fitted)
     loaded = je.load(fit.save(tmp_path / "fit", report=False))
     assert loaded.predict("psi", data.iloc[[17]])["mean"].item() == pytest.approx(fitted[17])
@@ -108,7 +117,7 @@ def test_visits_past_nine_keep_their_order():
         ("pis", {"elev": [1]}, "cannot predict 'pis'. Did you mean psi"),
         (None, {"height": [1]}, "For psi, add elev, habitat. For p, add wind"),
         ("psi", {"elev": [], "habitat": []}, "no rows"),
-        (pd.DataFrame(), None, "Name the quantity first"),
+        (pd.DataFrame(), None, "first argument names a quantity"),
     ],
 )
 def test_refusals(rich, quantity, new, message):
@@ -204,3 +213,38 @@ def test_a_familys_own_quantities_come_first(monkeypatch):
     assert list(own.predict("psi", data)["row"]) == list(range(1, 451))
     assert set(own.predict(new=data)["quantity"]) == {"psi", "p", "total"}
     assert own.predict("total", data)["mean"].item() == pytest.approx(plain.predict("psi")["mean"].sum())
+
+
+@pytest.mark.parametrize("own", [{}, {"Region.Label": "zone", "Sample.Label": "line"}])
+def test_a_new_table_names_regions_and_transects_as_the_survey_did(own):
+    model = je.Distance(density="~ region + (1 | transect)", truncation=1.5, data=UNITS | {"columns": own})
+    fit, labels = made_up(model, lines().rename(columns=own), draws=20), ["Region.Label", "Sample.Label"]
+    new = lines()[labels].drop_duplicates()
+    expected = fit.predict("density")["mean"]
+    assert expected.nunique() == 4
+    for table in (new, new.rename(columns=own), new.set_axis(["region", "transect"], axis=1)):
+        np.testing.assert_allclose(fit.predict("density", table)["mean"], expected)
+    with pytest.raises(je.InputError, match="1 needs its region"):
+        fit.predict("density", new[labels[1:]])
+
+
+def test_a_formula_may_name_a_region_in_one_way_and_a_table_in_another():
+    fit = made_up(je.Distance(density="~ Region.Label", truncation=1.5, data=UNITS), lines(), draws=20)
+    found = fit.predict("density", {"region": ["South"]})
+    assert found["mean"].item() == pytest.approx(fit.summary()["mean"]["density[South]"])
+
+
+@pytest.mark.parametrize(
+    ("past", "future"),
+    [("99 00 01 02", "03 04"), ("98 99 00", "01 02"), ("1997 1999", "2001 2003"), ("wet dry", "+1 +2")],
+)
+def test_a_projected_season_has_one_label_however_far_the_projection_goes(past, future):
+    far = later_seasons(past.split(), 200)
+    assert later_seasons(past.split(), 2) == far[:2] == future.split()
+    assert len(set(far) - set(past.split())) == 200
+
+
+@pytest.mark.parametrize("table", ["grid.csv", pd.DataFrame({"elev": [1]})], ids=["path", "frame"])
+def test_a_table_in_the_place_of_the_quantity_is_pointed_to_new(rich, table):
+    with pytest.raises(je.InputError, match="new="):
+        rich.predict(table)

@@ -14,13 +14,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxeco as je
+from jaxeco.data.source import TABLES
 from jaxeco.results import fit_charts, svg
 from jaxeco.results.charts import Chart, Line, Points, bin_edges
 from jaxeco.results.effect_charts import effect_charts
 from jaxeco.results.experiment_charts import calibration_charts
+from jaxeco.results.fit import as_fitted
 from jaxeco.results.fit_report import fit_page
+from jaxeco.results.page import model_section
 from jaxeco.results.report import calibration_page, coverage_page
-from tests.results.conftest import FORMULA, MARKUP, birds, made_up
+from tests.results.conftest import FORMULA, MARKUP, UNITS, birds, lines, made_up
 
 matplotlib.use("agg")
 FAULT = "could not be drawn"
@@ -178,7 +181,7 @@ def test_counts_are_written_whole_and_labels_are_no_formulas(closed, tmp_path):
 
 def test_an_effect_is_the_prediction_at_the_stated_values(rich, monkeypatch):
     monkeypatch.setattr(fit_charts, "CURVE_DRAWS", 2000)
-    (chart,) = effect_charts(rich, "psi", "elev")
+    (chart,) = effect_charts(as_fitted(rich), "psi", "elev")
     band, line = chart.marks
     habitat = next(level for level in ("wood", FORMULA, MARKUP) if level in chart.caption)
     found = rich.predict("psi", pd.DataFrame({"elev": line.x, "habitat": habitat}))
@@ -228,3 +231,13 @@ def test_plots(rich, closed, bounds, calibration, coverage):
         plots.detection(rich)
     with pytest.raises(je.InputError, match="Did you mean N"):
         plots.posterior(closed, "n")
+
+
+def test_a_page_names_files_without_their_folders():
+    section = model_section({"data": dict.fromkeys(TABLES, "/home/ann/table.csv")})
+    assert [value for _, value in section.tables[0]["rows"]] == ["table.csv"] * len(TABLES)
+
+
+def test_density_has_its_unit(rich):
+    fit = made_up(je.Distance(truncation=1.5, data=UNITS), lines(), draws=20, N_covered=30.0)
+    assert "Density is per km2." in fit._repr_html_() and "Density" not in rich._repr_html_()

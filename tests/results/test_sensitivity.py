@@ -5,9 +5,9 @@ from scipy.special import betaln, gammaln
 import jaxeco as je
 from jaxeco.families import BUILT_IN
 from jaxeco.results.alternatives import automatic, named, with_priors
-from jaxeco.results.sensitivity import Trials
+from jaxeco.results.sensitivity import Refits
 from tests.examples import module_of
-from tests.results.conftest import hares
+from tests.results.conftest import UNITS, hares, lines
 
 OPTIONS = (2, 100, None, 0, "auto", "double")
 
@@ -20,7 +20,7 @@ def test_each_posterior_is_the_exact_one_under_its_bound(bounds):
         log_mass = gammaln(N + 1) - gammaln(N - seen + 1) + betaln(captures + 1, 4 * N - captures + 1)
         exact = np.average(N, weights=np.exp(log_mass - log_mass.max()))
         # Four standard errors, three times: about 1 false alarm in 5,000.
-        assert abs(row.mean - exact) < 4 * bounds.fits[row.priors].summary()["mcse"]["N"]
+        assert abs(row.mean - exact) < 4 * bounds.fits[row.alternative].summary()["mcse"]["N"]
 
 
 def test_only_the_bound_that_bites_is_called_sensitive(bounds):
@@ -71,4 +71,23 @@ def test_ways_to_give_alternatives():
 )
 def test_a_bad_alternative_is_refused_before_any_fit(priors, message):
     with pytest.raises(je.InputError, match=message):
-        Trials.of(je.Closed(), hares(), priors, *OPTIONS)
+        Refits.of(je.Closed(), hares(), priors, *OPTIONS)
+
+
+def test_a_whole_model_reads_the_data_as_its_own_fit_would():
+    short = je.Distance(truncation=0.8, data=UNITS)
+    north = je.Distance(truncation=0.8, data={"keep": {"Region.Label": "North"}})
+    others = {"long": je.Distance(truncation=1.5), "north": north, "flat": {"N_covered": "Flat"}}
+    fittings = Refits.of(short, lines(), others, *OPTIONS).fittings
+    assert [each.survey.size("object") for each in fittings.values()] == [12, 16, 6, 12]
+    with pytest.raises(je.InputError, match=r"Under long: .* not a Survey"):
+        Refits.of(short, short.survey(lines()), others, *OPTIONS)
+
+
+def test_a_model_of_another_file_is_refused_unless_the_data_are_given(tmp_path):
+    one, other = (je.Closed(data={"file": tmp_path / name}) for name in ("one.csv", "other.csv"))
+    hares().to_csv(tmp_path / "one.csv", index=False)
+    with pytest.raises(je.InputError, match=r"other\.csv, which the first model does not"):
+        Refits.of(one, None, [other], *OPTIONS)
+    fittings = Refits.of(one, tmp_path / "one.csv", [other, {"N": "Flat"}], *OPTIONS).fittings
+    assert [each.source for each in fittings.values()] == [{"file": str(tmp_path / "one.csv")}] * 3

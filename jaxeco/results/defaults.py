@@ -1,0 +1,3 @@
+"""Defaults that the functions and the commands share. It imports nothing, so that `--help` starts no JAX."""
+
+CHAINS, DRAWS = 4, 1000

@@ -1,0 +1,127 @@
+"""What a `Fit` holds, for the modules that answer for it. None of this is public."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from operator import itemgetter
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array
+
+from jaxeco.data.survey import Survey
+from jaxeco.errors import Caution
+from jaxeco.families.family import Family
+from jaxeco.families.study import Study
+from jaxeco.inference import runtime
+from jaxeco.inference.posterior import latent_key
+from jaxeco.results.stored_model import rebuilt
+from jaxeco.results.summary import summarise
+from jaxeco.results.tree import stored_name
+from jaxeco.terms.labels import Quantity
+from jaxeco.terms.node import Arrays
+
+VALUES_IN_A_CHUNK = 4_000_000
+
+DrawFunction = Callable[[Study, Array, Arrays, Arrays], Any]
+"""(study, key, params, data) -> arrays. It must be a module-level function, since it names a compilation."""
+
+
+class Fitted:
+    """Whatever is not given is worked out when it is first needed, so the draws of a saved fit open with no model."""
+
+    def __init__(
+        self,
+        tree: xr.DataTree,
+        run: dict[str, Any],
+        survey: Survey,
+        model: Family | None = None,
+        study: Study | None = None,
+        summary: pd.DataFrame | None = None,
+    ) -> None:
+        self.tree, self.run, self.survey = tree, run, survey
+        self._model, self._study, self._summary = model, study, summary
+
+    @property
+    def model(self) -> Family:
+        if self._model is None:
+            self._model, self._study = rebuilt(self.run, self.survey)
+        return self._model
+
+    @property
+    def study(self) -> Study:
+        model = self.model
+        if self._study is None:
+            self._study = model.bind(self.survey)
+        return self._study
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        if self._summary is None:
+            self._summary = summarise(self.draws, self.quantities)
+        return self._summary
+
+    @property
+    def warnings(self) -> list[Caution]:
+        return [Caution(**entry) for entry in self.run["warnings"]]
+
+    @property
+    def unit_notes(self) -> list[str]:
+        """Sentences that give the units which the survey knows."""
+        area = self.survey.facts.get("units", {}).get("area")
+        has_density = any(name.startswith("density") for name in self.quantities)
+        return [f"Density is per {area}."] if area and has_density else []
+
+    @cached_property
+    def quantities(self) -> dict[str, Quantity]:
+        """The summary's quantities, as the tree labels them, so that they need no model."""
+        posterior = self.tree["posterior"].dataset
+        return {
+            name: Quantity(
+                {str(axis): list(posterior[axis].values) for axis in posterior[stored_name(name)].dims[2:]}, whole
+            )
+            for name, whole in self.run["whole_numbers"].items()
+        }
+
+    @cached_property
+    def draws(self) -> dict[str, np.ndarray]:
+        """The summary's quantities, with the axes chain, draw and their own."""
+        return {name: self.tree["posterior"].dataset[stored_name(name)].values for name in self.quantities}
+
+    @cached_property
+    def flat_draws(self) -> dict[str, np.ndarray]:
+        """The same as floats, with the chains end to end."""
+        count = self.run["chains"] * self.run["draws"]
+        return {name: np.asarray(each, float).reshape(count, *each.shape[2:]) for name, each in self.draws.items()}
+
+    def picks(self, most: int | None) -> np.ndarray:
+        """The places of all the draws, or of `most` evenly spaced ones."""
+        count = self.run["chains"] * self.run["draws"]
+        return np.arange(count) if most is None or most >= count else np.arange(most) * count // most
+
+    def over_draws(
+        self, function: DrawFunction, most: int | None = None, study: Study | None = None, seed: int | None = None
+    ) -> Iterator[Any]:
+        """`function` at each draw, or at `most` evenly spaced ones, in chunks of bounded size along a first axis.
+
+        Without a `seed`, its key is the one that drew that draw's latents.
+        """
+        picks, length = self.picks(most), self.run["draws"]
+        observed, key = self.study.observed, runtime.key_for(self.run["seed"] if seed is None else seed)
+        study = self.study if study is None else study
+        cells = sum(np.size(leaf) for leaf in jax.tree.leaves(observed))
+        size = int(np.clip(VALUES_IN_A_CHUNK // max(cells, 1), 1, min(len(picks), 500)))
+        for start in range(0, len(picks), size):
+            chunk = picks[start : start + size]
+            where = np.divmod(np.resize(chunk, size), length)
+            params = {name: values[where].astype(float) for name, values in self.draws.items()}
+            with runtime.computing():
+                results = runtime.run(_at_draws, study, observed, key, where, params, each=function)
+            yield jax.tree.map(itemgetter(slice(len(chunk))), results)
+
+
+def _at_draws(study: Study, observed: Arrays, seed: Array, where: Any, params: Arrays, *, each: DrawFunction) -> Any:
+    data = study.prepare(observed)
+    return jax.lax.map(lambda one: each(study, latent_key(seed, *one[0]), one[1], data), (where, params))
