@@ -1,6 +1,8 @@
 """What jaxeco says when it refuses input or doubts a result."""
 
 import difflib
+import inspect
+import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -18,6 +20,15 @@ class Caution(NamedTuple):
 
     code: str
     message: str
+
+
+def announce(cautions: Iterable[Caution]) -> None:
+    """Raise each as a warning at the user's own line, however deep in jaxeco it was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxeco."):
+        frame, level = frame.f_back, level + 1
+    for code, message in cautions:
+        warnings.warn(f"[{code}] {message}", InferenceWarning, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

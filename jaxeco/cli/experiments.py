@@ -1,5 +1,6 @@
 """The commands that simulate: simulate, calibrate and coverage."""
 
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -73,7 +74,7 @@ def calibrate(
     from jaxeco.experiments.calibration import FALSE_ALARM, run_calibration
 
     with options.naming(model):
-        result = run_calibration(model, data, fit_with, FALSE_ALARM, shared, numbered=out is None)
+        result = run_calibration(model, data, None, fit_with, FALSE_ALARM, shared, numbered=out is None)
     _conclude(result, strict, quiet)
 
 
@@ -107,7 +108,7 @@ def coverage(
 
     with options.naming(model):
         result = run_coverage(
-            model, data, fit_with, level, dict(map(_null, null or [])), wald, shared, numbered=out is None
+            model, data, None, fit_with, level, dict(map(_null, null or [])), wald, shared, numbered=out is None
         )
     _conclude(result, strict, quiet)
 
@@ -124,10 +125,10 @@ def _shared(flags: dict[str, Any], kind: str) -> Any:
 
 def _null(text: str) -> tuple[str, float]:
     name, _, value = text.rpartition("=")
-    try:
-        return name.strip(), float(value)
-    except ValueError:
-        raise InputError(f"--null takes a name and a number, as in psi=0.5, not {text!r}.") from None
+    with suppress(ValueError):
+        if name.strip():
+            return name.strip(), float(value)
+    raise InputError(f"--null takes a name and a number, as in psi=0.5, not {text!r}.")
 
 
 def _conclude(result: Any, strict: bool, quiet: bool) -> None:

@@ -10,21 +10,30 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxeco.errors import Caution, InputError, listing
+from jaxeco.errors import Caution, announce, listing
 from jaxeco.experiments.engine import Options
-from jaxeco.experiments.experiment import Design, Experiment, fits_table, model_to_fit, options_from, performed
+from jaxeco.experiments.experiment import (
+    Design,
+    Experiment,
+    datasets_table,
+    model_to_fit,
+    options_from,
+    performed,
+    share,
+)
+from jaxeco.experiments.simulation import survey_of
 from jaxeco.experiments.uniformity import diagnosis, rank_test
 from jaxeco.families.model_file import as_model
 from jaxeco.inference.trial import LOG_LIKELIHOOD, RANKED_DRAWS
-from jaxeco.results.cautions import announce
 from jaxeco.results.tree import stored_name
 
 FALSE_ALARM = 0.01
-TABLE_FILE, TREE_FILE = "calibration.csv", "ranks.nc"
 
 
 class Calibration(Experiment):
     """`tree` has the ranks in its group `prior_sbc`, as ArviZ plots them, and the true values in `truth`."""
+
+    TABLE_FILE, TREE_FILE = "calibration.csv", "ranks.nc"
 
     @property
     def calibrated(self) -> bool:
@@ -53,31 +62,36 @@ class Calibration(Experiment):
 
 
 def calibrate(
-    model: Any, data: Any = None, *, fit_with: Any = None, false_alarm: float = FALSE_ALARM, **options: Any
+    model: Any,
+    data: Any = None,
+    *,
+    design: Any = None,
+    fit_with: Any = None,
+    false_alarm: float = FALSE_ALARM,
+    **options: Any,
 ) -> Calibration:
-    """Is inference right on the design of `data`, which may also be the keys of [design]?
+    """Is inference right on this survey? `data` and `design` are as for `simulate`.
 
     `fit_with` is another model to fit to the simulated data. A right model is declared wrong, over all its quantities
     together, in a share `false_alarm` of runs at most. `options` are datasets, seed, out, strategy, device, precision,
     draws, warmup, chunk, workers, lanes, client, overwrite, report and quiet.
     """
-    result = run_calibration(model, data, fit_with, false_alarm, options_from(options))
+    result = run_calibration(model, data, design, fit_with, false_alarm, options_from(options))
     announce(result.warnings)
     return result
 
 
 def run_calibration(
-    model: Any, data: Any, fit_with: Any, false_alarm: float, options: Options, numbered: bool = False
+    model: Any, data: Any, design: Any, fit_with: Any, false_alarm: float, options: Options, numbered: bool = False
 ) -> Calibration:
-    if not 1e-9 <= false_alarm <= 0.5:
-        raise InputError(f"false_alarm must be a share from 1e-9 to 0.5, not {false_alarm}.")
+    false_alarm = share(false_alarm, "false_alarm", 1e-9, 0.5, FALSE_ALARM)
     model, other = as_model(model), model_to_fit(fit_with)
-    design = Design.of(model, other, model.survey_to_simulate(data), {}, options.draws, 0.95, wald=False)
+    only = Design.of(model, other, survey_of(model, data, design), {}, options.draws, 0.95, wald=False)
     settings = {"false_alarm": false_alarm, "ranked_draws": RANKED_DRAWS}
-    with performed("calibration", model, other, [design], settings, options, numbered) as (outcome, run, folder):
+    with performed("calibration", model, other, [only], settings, options, numbered) as (outcome, run, folder):
         (records,) = outcome.records
         known = ~np.isnan(records["truth"]).all(0)
-        names = [name for name, kept in zip([*design.trial.rows, LOG_LIKELIHOOD], known, strict=True) if kept]
+        names = [name for name, kept in zip([*only.trial.rows, LOG_LIKELIHOOD], known, strict=True) if kept]
         table = judge(names, records["rank"][:, known], false_alarm)
         run |= {"threshold": false_alarm / len(names), "calibrated": bool(table["calibrated"].all())}
         if not run["calibrated"]:
@@ -92,8 +106,8 @@ def run_calibration(
             )
             for group, field in (("prior_sbc", "rank"), ("truth", "truth"))
         }
-        result = Calibration(table, fits_table(outcome), xr.DataTree.from_dict(groups), run, folder)
-        result._write(TABLE_FILE, TREE_FILE, result._page if options.report else None)
+        result = Calibration(table, datasets_table(outcome), xr.DataTree.from_dict(groups), run, folder)
+        result._write(folder, options.report)
     return result
 
 

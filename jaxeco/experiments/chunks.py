@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from jaxeco.errors import InputError
+from jaxeco.errors import InputError, listing
 from jaxeco.results import storage
 from jaxeco.terms.node import Arrays
+
+DIGESTS = {"code": "what your own code computes", "designs": "the surveys or their truths"}
 
 
 class Chunks:
@@ -37,8 +39,47 @@ class Chunks:
                 np.savez(scratch / f"{design}-{attempt}-{records['index'][0]:07d}.npz", **records)
 
 
+def claimed(folder: storage.Folder, plan: dict[str, Any], overwrite: bool, numbered: bool) -> Path:
+    """The folder for this experiment. A refusal says how the one that is there differs."""
+    try:
+        return storage.claim(folder, plan["fingerprint"], overwrite, numbered)
+    except InputError:
+        if overwrite or numbered or not (differences := _differences(_plan_in(Path(folder)), plan)):
+            raise
+    raise InputError(
+        f"{folder} holds another experiment, which differs in {listing(differences, 6)}. "
+        "Choose a new folder with --out, or replace it with --overwrite."
+    )
+
+
+def _plan_in(folder: Path) -> dict[str, Any]:
+    for name in (storage.PLAN_FILE, storage.RUN_FILE):
+        with suppress(InputError):
+            return storage.read_record(folder / name)
+    return {}
+
+
+def _differences(held: dict[str, Any], plan: dict[str, Any]) -> list[str]:
+    if held.get("kind") != plan["kind"] or held.get("fingerprint") == plan["fingerprint"]:
+        return []
+    found, digests = [], []
+    for key, here in plan.items():
+        there = held.get(key)
+        if there == here or key == "fingerprint":
+            continue
+        if key in DIGESTS:
+            digests.append(DIGESTS[key])
+        elif key in ("model", "fit_with") and here and there:
+            names = (name for name in there | here if name != "data" and there.get(name) != here.get(name))
+            found += [f"{name} of {'the model' if key == 'model' else key}" for name in names]
+        else:
+            found.append(key if key == "fit_with" else f"{key} ({there} there, {here} here)")
+    # A change of model or survey changes the digests too, so the plainest cause is named alone.
+    return found or digests[:1]
+
+
 @contextmanager
-def opened(folder: Path | None, plan: dict[str, Any]) -> Iterator[Chunks]:
+def opened(folder: Path | None, plan: dict[str, Any], afresh: bool) -> Iterator[Chunks]:
     """Start or resume the experiment in a folder that has been claimed for it."""
     if folder is None:
         yield Chunks(None)
@@ -55,7 +96,7 @@ def opened(folder: Path | None, plan: dict[str, Any]) -> Iterator[Chunks]:
     try:
         for left_by_a_kill in (*folder.glob(".jaxeco-*"), *folder.glob("chunks/.jaxeco-*")):
             shutil.rmtree(left_by_a_kill, ignore_errors=True)
-        if storage.held_in(folder) != plan["fingerprint"]:
+        if afresh or storage.held_in(folder) != plan["fingerprint"]:
             with storage.staged(folder) as scratch:
                 storage.write_json(plan, scratch / storage.PLAN_FILE)
         yield Chunks(folder)

@@ -11,23 +11,33 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from jaxeco.errors import InputError
+from jaxeco.errors import InputError, announce
 from jaxeco.experiments.engine import Options
-from jaxeco.experiments.experiment import Design, Experiment, fits_table, model_to_fit, options_from, performed
-from jaxeco.experiments.truth import values_by_name
+from jaxeco.experiments.experiment import (
+    Design,
+    Experiment,
+    datasets_table,
+    model_to_fit,
+    options_from,
+    performed,
+    share,
+)
+from jaxeco.experiments.simulation import survey_of
+from jaxeco.experiments.truth import overridden, values_by_name
 from jaxeco.families.model_file import as_model
-from jaxeco.results.cautions import announce
+from jaxeco.terms.coefficients import INTERCEPT
 from jaxeco.terms.node import Arrays
 
 MOST_DESIGNS = 1000
 MOST_WALD_PARAMETERS = 200
-TABLE_FILE, TREE_FILE = "coverage.csv", "estimates.nc"
 SHOWN = ("name", "truth", "bias", "rmse", "coverage", "coverage_se", "width", "power")
 WALD_SHOWN = ("wald_bias", "wald_coverage", "wald_width", "wald_boundary")
 
 
 class Coverage(Experiment):
     """`tree` has a group for each design, with every data set's truth, posterior mean and interval."""
+
+    TABLE_FILE, TREE_FILE = "coverage.csv", "estimates.nc"
 
     def _page(self) -> str:
         from jaxeco.results.report import coverage_page
@@ -41,8 +51,9 @@ class Coverage(Experiment):
 
 def coverage(
     model: Any,
-    design: Any = None,
+    data: Any = None,
     *,
+    design: Any = None,
     truth: Mapping[str, Any] | None = None,
     vary: Mapping[str, Any] | None = None,
     fit_with: Any = None,
@@ -51,22 +62,25 @@ def coverage(
     wald: bool = False,
     **options: Any,
 ) -> Coverage:
-    """How well is each quantity estimated on `design`, which is data or the keys of [design]?
+    """How well is each quantity estimated on this survey? `data` and `design` are as for `simulate`.
 
     What `truth` leaves out is drawn from the prior. `vary` holds lists of design or truth values, which are crossed.
-    Power is the share of intervals that exclude a quantity's `null`, which is 0 for a coefficient unless stated.
+    Power is the share of intervals that exclude a quantity's `null`, which is 0 for a slope or contrast unless stated.
     `wald` adds maximum likelihood on the same data sets. `options` are those of `calibrate`.
     """
     model = as_model(model)
-    model = model.replace(truth={**model.truth, **(truth or {})}, vary=model.vary if vary is None else vary)
-    result = run_coverage(model, design, fit_with, level, null or {}, wald, options_from(options))
+    model = model.replace(truth=overridden(model.truth, truth), vary=model.vary if vary is None else vary)
+    result = run_coverage(
+        model, data, design, fit_with, level, {} if null is None else null, wald, options_from(options)
+    )
     announce(result.warnings)
     return result
 
 
 def run_coverage(
     model: Any,
-    given: Any,
+    data: Any,
+    design: Any,
     fit_with: Any,
     level: float,
     null: Mapping[str, Any],
@@ -74,39 +88,29 @@ def run_coverage(
     options: Options,
     numbered: bool = False,
 ) -> Coverage:
-    if not 0.01 <= level < 1:
-        raise InputError(f"level must be a share such as 0.95, not {level}.")
+    level = share(level, "level", 0.01, 0.999999, 0.95)
     model, other = as_model(model), model_to_fit(fit_with)
     cells, designs = _crossed(model.vary), []
     for cell in cells:
-        changes = {key: value for key, value in cell.items() if model.is_design_key(key)}
-        truth = {**model.truth, **{key: value for key, value in cell.items() if key not in changes}}
-        designs.append(
-            Design.of(
-                model.replace(truth=truth),
-                other,
-                model.survey_to_simulate(given, changes),
-                truth,
-                options.draws,
-                float(level),
-                wald,
-            )
-        )
-    nulls = [_nulls(null, design) for design in designs]
+        changes = {key: value for key, value in cell.items() if key in model.design_names}
+        varied = {key: value for key, value in cell.items() if key not in changes}
+        truth, survey = overridden(model.truth, varied), survey_of(model, data, design, changes)
+        designs.append(Design.of(model.replace(truth=truth), other, survey, truth, options.draws, level, wald, varied))
+    nulls = [_nulls(null, each) for each in designs]
     if wald:
         _refuse_without_likelihood(designs[0], options)
     settings = {
-        "level": float(level),
+        "level": level,
         "wald": wald,
         "vary": list(model.vary),
         "null": {key: np.asarray(value).tolist() for key, value in null.items()},
     }
     with performed("coverage", model, other, designs, settings, options, numbered) as (outcome, run, folder):
         tables, groups = [], {}
-        for number, (cell, design, records) in enumerate(zip(cells, designs, outcome.records, strict=True)):
+        for number, (cell, each, records) in enumerate(zip(cells, designs, outcome.records, strict=True)):
             records = records | {"truth": records["truth"][:, :-1]}
             labels = {key: value if np.isscalar(value) else json.dumps(value) for key, value in cell.items()}
-            columns = labels | {"name": design.trial.rows} | _performance(records, nulls[number], level)
+            columns = labels | {"name": each.trial.rows} | _performance(records, nulls[number], level)
             tables.append(pd.DataFrame(columns)[~np.isnan(records["truth"]).all(0)])
             stored = {
                 name: (("dataset", "name"), values)
@@ -114,12 +118,12 @@ def run_coverage(
                 if values.ndim == 2 and name != "rank"
             }
             groups[f"design_{number}"] = xr.Dataset(
-                stored, {"dataset": records["index"], "name": np.array(design.trial.rows, object)}
+                stored, {"dataset": records["index"], "name": np.array(each.trial.rows, object)}
             )
         result = Coverage(
-            pd.concat(tables, ignore_index=True), fits_table(outcome), xr.DataTree.from_dict(groups), run, folder
+            pd.concat(tables, ignore_index=True), datasets_table(outcome), xr.DataTree.from_dict(groups), run, folder
         )
-        result._write(TABLE_FILE, TREE_FILE, result._page if options.report else None)
+        result._write(folder, options.report)
     return result
 
 
@@ -139,10 +143,14 @@ def _nulls(given: Mapping[str, Any], design: Design) -> np.ndarray:
     by_row: dict[str, float] = {}
     for name, quantity in quantities.items():
         values = stated.get(name, np.full(quantity.shape, np.nan)).ravel()
-        by_row |= dict(
-            zip(quantity.rows(name), np.nan_to_num(values) if name.endswith("_coef") else values, strict=True)
-        )
+        for row, value in zip(quantity.rows(name), values, strict=True):
+            by_row[row] = 0 if np.isnan(value) and _is_effect(name, row) else value
     return np.array([by_row[row] for row in design.trial.rows])
+
+
+def _is_effect(name: str, row: str) -> bool:
+    """An intercept of 0 is no hypothesis, but that of an interaction, psi_coef[a:b, Intercept], is."""
+    return name.endswith("_coef") and (":" in row or not row.endswith(f"{INTERCEPT}]"))
 
 
 def _refuse_without_likelihood(design: Design, options: Options) -> None:

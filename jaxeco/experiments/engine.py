@@ -33,6 +33,7 @@ class Options:
     datasets, seed  Data set i depends on the seed and on i alone.
     draws, warmup   For each fit's one chain.
     out             A folder for the results. An experiment that was cut short resumes from it.
+    overwrite       Start afresh, whatever results or chunks the folder holds.
     strategy        "loop", "vmap", or "auto" for the one that suits the device.
     device          "auto", "cpu", "gpu", or some by number, as "gpu:0,1". Under "vmap" several are all used.
     precision       "double" or "single".
@@ -67,7 +68,7 @@ class Options:
         }
         limits |= {"chunk": (1, MOST_DATASETS), "workers": (1, 4096), "lanes": (1, 65_536)}
         for name, (least, most) in limits.items():
-            if getattr(self, name) is not None:
+            if getattr(self, name) is not None or getattr(Options, name) is not None:
                 object.__setattr__(self, name, whole_number(getattr(self, name), name, least, most))
         with runtime.computing(self.precision):
             object.__setattr__(self, "strategy", resolve_strategy(self.strategy, runtime.devices_named(self.device)[0]))
@@ -75,11 +76,15 @@ class Options:
 
 @dataclass(frozen=True)
 class Outcome:
-    """The last record of each data set of each design, in order, and what all the attempts cost."""
+    """The last record of each data set of each design, in order, and what all the attempts cost.
+
+    `resumed` counts the data sets that an earlier run had fitted.
+    """
 
     records: list[Arrays]
     cpu_seconds: dict[str, float]
     lane_utilisation: float
+    resumed: int
 
 
 def effort_for(trial: Trial, warmup: int | None, attempt: int) -> Effort:
@@ -97,7 +102,7 @@ def is_poor(records: Arrays, draws: int) -> np.ndarray:
 def run_trials(trials: Sequence[Trial], options: Options, chunks: Chunks) -> Outcome:
     done: list[list[Arrays]] = [[] for _ in trials]
     wanted = [np.arange(options.datasets)] * len(trials)
-    compiling = 0.0
+    compiling, resumed = 0.0, 0
     with connected(options.client) as client:
         for attempt in range(ATTEMPTS):
             parts = [chunks.saved(design, attempt) for design in range(len(trials))]
@@ -107,10 +112,13 @@ def run_trials(trials: Sequence[Trial], options: Options, chunks: Chunks) -> Out
                 for task in _tasks(design, trial, attempt, wanted[design], parts[design], options)
             ]
             total = sum(map(len, wanted))
+            saved = total - sum(len(task[2]) for task in tasks)
+            if saved and not attempt:
+                resumed = saved
+                if not options.quiet:
+                    print(f"Resuming with {saved:,} of {total:,} data sets from an earlier run.", flush=True)
             title = "Poor fits again, with more effort" if attempt else "Data sets"
-            with progress(
-                title, total, options.quiet or not tasks, total - sum(len(task[2]) for task in tasks)
-            ) as advance:
+            with progress(title, total, options.quiet or not tasks, saved) as advance:
                 for first in range(0, len(trials), DESIGNS_AT_A_TIME):
                     some = [task for task in tasks if first <= task[0] < first + DESIGNS_AT_A_TIME]
                     compiling += _compile_here(some, options) if client is None else 0
@@ -128,9 +136,8 @@ def run_trials(trials: Sequence[Trial], options: Options, chunks: Chunks) -> Out
         return float(sum(part[name].sum(dtype=float) for own in done for part in own))
 
     seconds = {"compile": compiling + total_of("compile_seconds"), "sample": total_of("sample_seconds")}
-    return Outcome(
-        [_latest(own, options.draws) for own in done], seconds, total_of("gradients") / max(total_of("evaluated"), 1)
-    )
+    utilisation = total_of("gradients") / max(total_of("evaluated"), 1)
+    return Outcome([_latest(own, options.draws) for own in done], seconds, utilisation, resumed)
 
 
 def _tasks(

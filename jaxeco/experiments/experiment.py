@@ -1,22 +1,24 @@
 """What calibration and coverage share: setting up the trials, running them in a folder, and the record of the run."""
 
 import dataclasses
-import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxeco import __version__
 from jaxeco.data.output import write_csv
 from jaxeco.data.survey import Survey
 from jaxeco.errors import Caution, InputError, choices, listing
 from jaxeco.experiments import chunks
 from jaxeco.experiments.engine import ATTEMPTS, Options, Outcome, run_trials
-from jaxeco.experiments.truth import resolve_truth
+from jaxeco.experiments.simulation import print_survey
+from jaxeco.experiments.truth import resolve_truth, values_by_name
 from jaxeco.families.family import Family
 from jaxeco.families.model_file import as_model
 from jaxeco.families.study import Study
@@ -28,6 +30,7 @@ from jaxeco.results.page import add_report
 from jaxeco.results.summary import as_text
 
 MOST_RECORDED_VALUES = 50_000_000
+DATASETS_FILE = "datasets.csv"
 
 
 def options_from(given: Mapping[str, Any]) -> Options:
@@ -35,6 +38,12 @@ def options_from(given: Mapping[str, Any]) -> Options:
     for key in given.keys() - set(known):
         raise InputError(f"An experiment has no option {key!r}. {choices(key, known)}")
     return Options(**given)
+
+
+def share(value: Any, what: str, least: float, most: float, example: float) -> float:
+    if not isinstance(value, int | float | np.number) or not least <= value <= most:
+        raise InputError(f"{what} must be a share such as {example}, from {least:g} to {most:g}, not {value!r}.")
+    return float(value)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,7 +64,9 @@ class Design:
         draws: int,
         level: float,
         wald: bool,
+        varied: Mapping[str, Any] | None = None,
     ) -> "Design":
+        """`varied` is the part of `truth` that came from [vary]."""
         if other is not None and other.layout != model.layout:
             raise InputError(
                 f"The {other.name} family cannot be fitted to what the {model.name} family simulates: "
@@ -67,7 +78,8 @@ class Design:
                 fitted = source if other is None else other.bind(survey)
             except InputError as error:
                 raise InputError(f"The model to fit with does not suit this survey: {error}") from None
-            trial = Trial.of(source, fitted, resolve_truth(truth, source), draws, level, wald)
+            values_by_name(varied or {}, source.parameters, "[vary]", model.design_names)
+            trial = Trial.of(source, fitted, resolve_truth(truth, source, varied or ()), draws, level, wald)
         if not trial.rows:
             raise InputError(
                 f"The two models share no quantity to compare: one has {listing(source.quantities())}, "
@@ -80,15 +92,10 @@ def model_to_fit(fit_with: Any) -> Family | None:
     return None if fit_with is None else as_model(fit_with)
 
 
-def _own_code(*parts: object) -> list[str]:
-    """The source of a user's own classes, so that a folder is not resumed after they have changed."""
-    sources = []
-    for kind in (type(part) for part in parts if part is not None and not type(part).__module__.startswith("jaxeco.")):
-        try:
-            sources.append(inspect.getsource(kind))
-        except (OSError, TypeError):
-            sources.append(kind.__qualname__)
-    return sources
+def _own_code(designs: Sequence[Design]) -> str | None:
+    """What a user's own code computes: its traces, and the arrays that it made on the host."""
+    studies = [study for design in designs for study in (design.trial.source, design.trial.fitted) if study.code]
+    return storage.fingerprint([(study.code, jax.tree.leaves(study)) for study in studies]) if studies else None
 
 
 @contextmanager
@@ -118,22 +125,25 @@ def performed(
     settings = {
         name: getattr(options, name) for name in ("datasets", "seed", "draws", "warmup", "precision")
     } | settings
-    identity = [
-        models["model"] | {"data": None},
-        models["fit_with"],
-        settings,
-        _own_code(model, other, first.source, first.trial.fitted),
-    ]
-    mark = storage.fingerprint(kind, identity, [(design.survey, design.trial.truth) for design in designs])
-    plan = {"format_version": storage.FORMAT_VERSION, "kind": kind, "fingerprint": mark, **models, **settings}
-    folder = None if options.out is None else storage.claim(options.out, mark, options.overwrite, numbered)
+    identity = {
+        "format_version": storage.FORMAT_VERSION,
+        "kind": kind,
+        **models,
+        **settings,
+        # Another version may simulate or sample otherwise, so its chunks are never mixed with this one's.
+        "jaxeco_version": __version__,
+        "designs": storage.fingerprint([(design.survey, design.trial.truth) for design in designs]),
+        "code": _own_code(designs),
+    }
+    plan = identity | {"fingerprint": storage.fingerprint(identity | {"model": models["model"] | {"data": None}})}
+    folder = None if options.out is None else chunks.claimed(options.out, plan, options.overwrite, numbered)
     if not options.quiet:
-        print(describe(first.survey) if len(designs) == 1 else f"{len(designs)} designs")
+        print_survey(*(design.survey for design in designs))
         print_priors(first.source.priors)
         if other is not None:
             print_priors(first.trial.fitted.priors, "Priors of the fitted model")
 
-    with chunks.opened(folder, plan) as saved:
+    with chunks.opened(folder, plan, options.overwrite) as saved:
         outcome = run_trials([design.trial for design in designs], options, saved)
         joined = {
             name: np.concatenate([records[name] for records in outcome.records])
@@ -147,6 +157,7 @@ def performed(
         run = plan | {
             "warnings": [Caution("not_converged", message)._asdict()] if failed else [],
             "data": describe(first.survey),
+            "resumed": outcome.resumed,
             "failed": failed,
             "rerun": int((joined["attempt"] > 0).sum()),
             "median_ess": float(np.median(joined["ess"])),
@@ -159,7 +170,7 @@ def performed(
         yield outcome, run, folder
 
 
-def fits_table(outcome: Outcome) -> pd.DataFrame:
+def datasets_table(outcome: Outcome) -> pd.DataFrame:
     """How each fit went."""
     columns = {
         "index": "dataset",
@@ -178,10 +189,13 @@ def fits_table(outcome: Outcome) -> pd.DataFrame:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Experiment:
-    """`table` is the answer, `fits` says how each fit went, `tree` holds each one's values, and `run` is run.json."""
+    """`table` is the answer, `datasets` says how each fit went, `tree` holds their values, and `run` is run.json."""
+
+    TABLE_FILE: ClassVar[str]
+    TREE_FILE: ClassVar[str]
 
     table: pd.DataFrame
-    fits: pd.DataFrame
+    datasets: pd.DataFrame
     tree: xr.DataTree
     run: dict[str, Any]
     folder: Path | None = None
@@ -190,20 +204,32 @@ class Experiment:
     def warnings(self) -> list[Caution]:
         return [Caution(**entry) for entry in self.run["warnings"]]
 
+    def save(self, folder: storage.Folder, *, overwrite: bool = False, report: bool = True) -> Path:
+        """Write the results to a folder that `jaxeco.load` opens. Other results there are refused, or overwritten."""
+        mark = self.run["fingerprint"]
+        folder = storage.claim(folder, mark, overwrite)
+        self._write(folder, report, replace_all=storage.held_in(folder) != mark)
+        return folder
+
+    def _page(self) -> str:
+        raise NotImplementedError
+
     def _text(self, table: pd.DataFrame) -> str:
         run = self.run
+        resumed = f" ({run['resumed']:,} from an earlier run)" if run.get("resumed") else ""
         return (
-            f"{as_text(table, 200)}\n{len(self.fits):,} fits: {run['rerun']:,} rerun, {run['failed']:,} still poor, "
-            f"median ESS {run['median_ess']:.0f}, {run['cpu_seconds']['sample']:.3g} CPU seconds of sampling"
+            f"{as_text(table, 200)}\n{len(self.datasets):,} fits{resumed}: {run['rerun']:,} rerun, "
+            f"{run['failed']:,} still poor, median ESS {run['median_ess']:.0f}, "
+            f"{run['cpu_seconds']['sample']:.3g} CPU seconds of sampling"
         )
 
-    def _write(self, table_file: str, tree_file: str, page: Callable[[], str] | None) -> None:
-        if self.folder is None:
+    def _write(self, folder: Path | None, report: bool, replace_all: bool = False) -> None:
+        if folder is None:
             return
-        with storage.staged(self.folder, replace_all=False) as scratch:
-            write_csv(self.table, scratch / table_file)
-            write_csv(self.fits, scratch / "datasets.csv")
-            (scratch / tree_file).write_bytes(self.tree.to_netcdf(engine="h5netcdf"))
+        with storage.staged(folder, replace_all) as scratch:
+            write_csv(self.table, scratch / self.TABLE_FILE)
+            write_csv(self.datasets, scratch / DATASETS_FILE)
+            (scratch / self.TREE_FILE).write_bytes(self.tree.to_netcdf(engine="h5netcdf"))
             storage.write_json(self.run, scratch / storage.RUN_FILE)
-        if page is not None:
-            add_report(self.folder, page)
+        if report:
+            add_report(folder, self._page)

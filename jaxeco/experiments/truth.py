@@ -1,6 +1,6 @@
 """Values given by the names of the summary: `[truth]`, and the nulls of a power analysis."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,40 @@ from jaxeco.terms.labels import Quantity, plain
 from jaxeco.terms.priors import REAL
 
 
-def values_by_name(given: Mapping[str, Any], quantities: Mapping[str, Quantity], table: str) -> dict[str, np.ndarray]:
-    """An array for each quantity that is named, whole or by element, with NaN in the elements that are not."""
-    if not isinstance(given, Mapping):
-        raise InputError(f"{table} must be a table of names and values.")
+def _entries(given: Mapping[str, Any], table: str) -> dict[str, Any]:
+    """psi = { wood = 0.6 } stands for "psi[wood]" = 0.6."""
+    if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
+        raise InputError(f'{table} must be a table of names and values, such as {{"psi": 0.4}}.')
     entries: dict[str, Any] = {}
     for key, value in given.items():
         entries |= (
             {f"{key}[{label}]": one for label, one in value.items()} if isinstance(value, Mapping) else {key: value}
         )
+    return entries
+
+
+def _stem(key: str) -> str:
+    return key.partition("[")[0].strip()
+
+
+def overridden(truth: Mapping[str, Any], changes: Mapping[str, Any] | None) -> dict[str, Any]:
+    """`truth` with these changes. A value for a whole quantity replaces those of its elements."""
+    new = {} if changes is None else _entries(changes, "truth")
+    if not new:
+        return dict(truth)
+    replaced = {*map(plain, new)}
+    old = _entries(truth, "[truth]")
+    return {key: value for key, value in old.items() if not replaced & {plain(key), _stem(key)}} | new
+
+
+def values_by_name(
+    given: Mapping[str, Any], quantities: Mapping[str, Quantity], table: str, others: Sequence[str] = ()
+) -> dict[str, np.ndarray]:
+    """An array for each quantity that is named, whole or by element, with NaN in the elements that are not.
+
+    `others` are the keys besides these that the table takes, to offer in a refusal.
+    """
+    entries = _entries(given, table)
     rows = {
         row: (name, index) for name, quantity in quantities.items() for index, row in enumerate(quantity.rows(name))
     }
@@ -34,8 +59,10 @@ def values_by_name(given: Mapping[str, Any], quantities: Mapping[str, Quantity],
             array = arrays.setdefault(name, np.full(quantities[name].shape, np.nan))
             array.flat[index] = _numbers(entries[key], (), f"{key} in {table}")
         else:
+            kind = "parameter or key of [design]" if others else "parameter"
             raise InputError(
-                f"{table} names {key}, which this model has no parameter for. {choices(key, {**quantities, **rows})}"
+                f"{table} names {key}, which is no {kind} in this model. "
+                f"{choices(key, dict.fromkeys([*others, *quantities, *rows]))}"
             )
     return arrays
 
@@ -55,17 +82,19 @@ def _numbers(value: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
     return np.array(array.reshape(shape) if array.ndim else np.broadcast_to(array, shape), float)
 
 
-def resolve_truth(given: Mapping[str, Any], study: Study) -> dict[str, np.ndarray]:
+def resolve_truth(given: Mapping[str, Any], study: Study, varied: Collection[str] = ()) -> dict[str, np.ndarray]:
+    """`varied` are the keys that came from [vary]."""
     truth = values_by_name(given, study.parameters, "[truth]")
     for block in study.blocks:
         for name in block.reports.keys() & truth.keys():
+            table = "[vary]" if name in map(_stem, varied) else "[truth]"
             values = truth[name][~np.isnan(truth[name])]
             low, high = block.allowed if isinstance(block, Parameter) else REAL
             if block.reports[name].whole and np.any((values < 0) | (values % 1 != 0)):
-                raise InputError(f"{name} in [truth] is a count. Give a whole number of 0 or more.")
+                raise InputError(f"{name} in {table} is a count. Give a whole number of 0 or more.")
             if np.any((values < low) | (values > high)):
-                raise InputError(f"{name} in [truth] must lie between {low:g} and {high:g}. Mend the value.")
+                raise InputError(f"{name} in {table} must lie between {low:g} and {high:g}. Mend the value.")
             is_shares = isinstance(block, Parameter) and block.runs[0][0].name == "Dirichlet"
             if is_shares and not np.allclose(truth[name].sum(-1), 1, atol=1e-3):
-                raise InputError(f"{name} in [truth] are shares. Give all of them, and make them sum to 1.")
+                raise InputError(f"{name} in {table} are shares. Give all of them, and make them sum to 1.")
     return truth

@@ -21,7 +21,7 @@ def with_names(table: pd.DataFrame) -> pd.DataFrame:
 def calibration_charts(table: pd.DataFrame, ranks: pd.DataFrame, band: Mapping[str, Any]) -> Iterator[Chart]:
     """The distribution of each quantity's ranks, less the uniform one. The least uniform come first."""
     lower, upper = (np.asarray(band[side], float) for side in ("lower", "upper"))
-    for row in with_names(table).sort_values("p_value", kind="stable").to_dict("records"):
+    for row in table.sort_values("p_value", kind="stable").to_dict("records"):
         own = ranks[row["name"]].dropna().to_numpy(int) if row["name"] in ranks else []
         if not len(own):
             continue
@@ -39,7 +39,7 @@ def calibration_charts(table: pd.DataFrame, ranks: pd.DataFrame, band: Mapping[s
 
 def coverage_charts(run: Mapping[str, Any], table: pd.DataFrame, measure: str) -> Iterator[Chart]:
     """A measure against the first key of [vary], for each quantity. With one design, the quantities side by side."""
-    table, keys = with_names(table), list(run.get("vary") or [])
+    keys = list(run.get("vary") or [])
     if measure not in table or not len(table := table[table[measure].notna()]):
         return
     aim = {"coverage": run.get("level", 0.95), "bias": 0.0}.get(measure)

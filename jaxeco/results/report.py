@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from jaxeco.errors import listing
-from jaxeco.results.experiment_charts import MEASURES, calibration_charts, coverage_charts, with_names
+from jaxeco.results.experiment_charts import MEASURES, calibration_charts, coverage_charts
 from jaxeco.results.page import Section, model_section, render
 from jaxeco.results.summary import brief
 from jaxeco.results.wording import family_title, number, software
@@ -17,7 +17,7 @@ FALSE_ALARMS = 0.01
 
 
 def calibration_page(run: dict[str, Any], table: pd.DataFrame, ranks: pd.DataFrame, band: dict[str, Any]) -> str:
-    table = with_names(table).sort_values("p_value", kind="stable")
+    table = table.sort_values("p_value", kind="stable")
     wrong = table[~table["calibrated"].astype(bool)]
     if run["calibrated"]:
         answer = [
@@ -25,14 +25,12 @@ def calibration_page(run: dict[str, Any], table: pd.DataFrame, ranks: pd.DataFra
             f"would, for {'the one quantity' if len(table) == 1 else f'all {len(table):,} quantities'}.",
             "This shows that inference is right where the model is. It does not show that the model suits real data.",
         ]
-    elif len(wrong):
+    else:
         answer = [f"Not calibrated: {len(wrong):,} of {len(table):,} quantities failed."]
         answer += [
             f"The posterior of {row['name']} is {row['diagnosis'].rstrip('.')}."
             for row in wrong.head(5).to_dict("records")
         ]
-    else:
-        answer = ["Not shown to be calibrated. No one quantity failed; the warnings say what did."]
     reading = (
         "Where inference is right, the rank of the truth among the posterior draws is uniform, and the line stays in "
         "the grey band. A hump means that estimates are too high, and a dip that they are too low. A hump and then a "
@@ -53,7 +51,7 @@ def calibration_page(run: dict[str, Any], table: pd.DataFrame, ranks: pd.DataFra
 
 
 def coverage_page(run: dict[str, Any], table: pd.DataFrame) -> str:
-    table, keys, level = with_names(table).reset_index(drop=True), list(run.get("vary") or []), run.get("level", 0.95)
+    table, keys, level = table.reset_index(drop=True), list(run.get("vary") or []), run.get("level", 0.95)
     charts = Section("Over the designs" if keys else "At a glance")
     for measure in MEASURES:
         charts.draw(partial(coverage_charts, run, table, measure), 6 if measure in ("coverage", "power") else 3)

@@ -49,7 +49,9 @@ def test_a_wrong_likelihood_is_caught():
 
 
 def test_a_wrong_prior_is_caught():
-    result = je.calibrate(je.Occupancy(), DESIGN, fit_with=je.Occupancy(priors={"psi": "Beta(8, 1)"}), **QUICK)
+    with pytest.warns(je.InferenceWarning, match="not_calibrated") as raised:
+        result = je.calibrate(je.Occupancy(), DESIGN, fit_with=je.Occupancy(priors={"psi": "Beta(8, 1)"}), **QUICK)
+    assert raised.pop(je.InferenceWarning).filename == __file__
     assert "biased high" in verdicts(result)["psi"]
 
 
@@ -74,8 +76,8 @@ def test_fits_that_fail_are_rerun_and_counted():
 
     result = je.calibrate(planted(broken_when_empty), {"sites": 3, "visits": 2}, **QUICK | {"datasets": 40})
     assert len(result.ranks) == 40
-    assert result.run["failed"] == result.fits["failed"].sum() > 0
-    assert (result.fits["reruns"][result.fits["failed"]] == 2).all()
+    assert result.run["failed"] == result.datasets["failed"].sum() > 0
+    assert (result.datasets["reruns"][result.datasets["failed"]] == 2).all()
     assert "not_converged" in [warning.code for warning in result.warnings]
 
 

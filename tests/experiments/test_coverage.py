@@ -5,6 +5,9 @@ import pytest
 from scipy import stats
 
 import jaxeco as je
+from jaxeco.cli.experiments import _null
+from jaxeco.experiments import experiment
+from jaxeco.experiments.coverage import _nulls
 from jaxeco.inference import maximum, runtime
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxeco.errors.InferenceWarning")
@@ -73,6 +76,12 @@ def test_maximum_likelihood_matches_presence_on_the_toads(shared):
         ({"vary": {"sites": 30}}, "must be a list"),
         ({"vary": {"sites": [0]}}, "whole number"),
         ({"vary": {"sites": [10**9]}}, "past the limit"),
+        ({"vary": {"site": [5]}}, r"\[vary\] names site.*Did you mean sites"),
+        ({"vary": {"psi": [2]}}, r"psi in \[vary\] must lie"),
+        ({"truth": [0.4, 0.3]}, "table of names and values"),
+        ({"datasets": None}, "datasets must be a whole number"),
+        ({"level": None}, "such as 0.95"),
+        ({"fit_with": pd.DataFrame({"y1": [1]})}, "not a DataFrame.$"),
         ({"level": 95}, "such as 0.95"),
         ({"strategy": "pmap"}, "vmap"),
         ({"device": "gpu:99"}, "no device"),
@@ -83,6 +92,47 @@ def test_maximum_likelihood_matches_presence_on_the_toads(shared):
 def test_refusals(arguments, words):
     with pytest.raises(je.InputError, match=words):
         je.coverage(je.Occupancy(), {"sites": 10, "visits": 3}, **arguments)
+
+
+def test_a_null_needs_a_name():
+    with pytest.raises(je.InputError, match="a name and a number"):
+        _null("0.5")
+
+
+HABITATS = {"sites": 4, "visits": 2, "covariates": {"habitat": ["field", "wood"]}}
+
+
+@pytest.mark.parametrize(
+    ("truth", "arguments", "expected"),
+    [
+        ({"psi[wood]": 0.6}, {"vary": {"psi": [0.2, 0.8]}}, [[0.2, 0.2], [0.8, 0.8]]),
+        ({"psi[wood]": 0.6}, {"truth": {"psi": 0.2}}, [[0.2, 0.2]]),
+        ({"psi": {"field": 0.3, "wood": 0.6}}, {"vary": {"psi[ wood ]": [0.1]}}, [[0.3, 0.1]]),
+        ({"psi[wood]": 0.6, "psi": 0.3}, {"vary": {"psi": [{"wood": 0.1}]}}, [[0.3, 0.1]]),
+    ],
+)
+def test_a_later_truth_replaces_an_earlier_one(truth, arguments, expected, monkeypatch):
+    def stop(trials, *_):
+        raise InterruptedError([trial.truth["psi"].tolist() for trial in trials])
+
+    monkeypatch.setattr(experiment, "run_trials", stop)
+    with pytest.raises(InterruptedError) as stopped:
+        je.coverage(je.Occupancy(psi="~ habitat", truth=truth), design=HABITATS, quiet=True, **arguments)
+    assert stopped.value.args == (expected,)
+
+
+def test_an_intercept_has_no_null_unless_it_is_given():
+    model = je.Occupancy(psi="~ habitat", priors={"psi_coef": "Normal(0, 1)"})
+    design = experiment.Design.of(model, None, model.survey_to_simulate(HABITATS), {}, 128, 0.95, False)
+    np.testing.assert_equal(_nulls({}, design)[:2], [np.nan, 0])
+    np.testing.assert_equal(_nulls({"psi_coef[Intercept]": 1}, design)[:2], [1, 0])
+
+
+def test_data_may_be_just_a_file(tmp_path):
+    (tmp_path / "birds.csv").write_text("y1,y2\n0,1\n1,0\n0,0\n")
+    (tmp_path / "model.toml").write_text('family = "occupancy"\ndata = "birds.csv"\n')
+    for model in (je.Occupancy(data=str(tmp_path / "birds.csv")), je.read_model(tmp_path / "model.toml")):
+        assert model.survey().size("site") == 3
 
 
 def test_a_planned_survey_borrows_or_states_its_covariates():

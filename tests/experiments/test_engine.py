@@ -43,7 +43,7 @@ def reference():
 
 def test_results_do_not_depend_on_chunks_or_workers(reference):
     other = calibrate(chunk=50, workers=1)
-    assert list(other.fits["dataset"]) == list(range(DATASETS))
+    assert list(other.datasets["dataset"]) == list(range(DATASETS))
     assert other.tree.identical(reference.tree)
     assert calibrate(datasets=20).ranks.equals(reference.ranks.head(20))
     assert not calibrate(seed=1).ranks.equals(reference.ranks)
@@ -117,12 +117,37 @@ def test_a_full_disk_loses_nothing(reference, tmp_path, monkeypatch):
 def test_a_folder_that_holds_another_experiment_is_refused(tmp_path):
     calibrate(out=tmp_path, datasets=10)
     (tmp_path / "notes.txt").write_text("mine")
-    with pytest.raises(je.InputError, match="another model, data set or seed"):
+    with pytest.raises(je.InputError, match=r"differs in seed \(0 there, 1 here\)\."):
         calibrate(out=tmp_path, datasets=10, seed=1)
     assert json.loads((tmp_path / "run.json").read_text())["seed"] == 0
     replaced = calibrate(out=tmp_path, datasets=10, seed=1, overwrite=True)
     assert replaced.ranks.equals(calibrate(datasets=10, seed=1).ranks)
     assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_a_run_says_what_it_resumed_and_overwrite_starts_afresh(tmp_path, capsys):
+    assert calibrate(out=tmp_path, datasets=10).run["resumed"] == 0
+    (tmp_path / "chunks/0-0-0000003.npz").unlink()
+    assert calibrate(out=tmp_path, datasets=10, quiet=False).run["resumed"] == 9
+    assert "Resuming with 9 of 10" in capsys.readouterr().out
+    assert calibrate(out=tmp_path, datasets=10, overwrite=True).run["resumed"] == 0
+
+
+def test_another_versions_folder_opens_but_is_not_resumed(tmp_path, monkeypatch):
+    first = calibrate(out=tmp_path, datasets=10)
+    monkeypatch.setattr("jaxeco.experiments.experiment.__version__", "99")
+    with pytest.raises(je.InputError, match=r"jaxeco_version \(.* there, 99 here"):
+        calibrate(out=tmp_path, datasets=10)
+    assert je.load(tmp_path).ranks.equals(first.ranks)
+
+
+def test_a_result_can_be_saved_afterwards(reference, tmp_path):
+    saved = je.load(reference.save(tmp_path, report=False))
+    assert saved.ranks.equals(reference.ranks) and len(saved.datasets) == DATASETS
+    other = calibrate(datasets=10)
+    with pytest.raises(je.InputError, match="overwrite"):
+        other.save(tmp_path)
+    assert len(je.load(other.save(tmp_path, overwrite=True, report=False)).datasets) == 10
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_result(reference, monkeypatch):
