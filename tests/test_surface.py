@@ -1,39 +1,45 @@
 """The public surface only grows. tests/surface.txt lists it; `python -m tests.test_surface` adds what is new."""
 
+import ast
 import dataclasses
 import inspect
 from pathlib import Path
 
+import numpy as np
 import typer
 
 import jaxeco as je
 from jaxeco.cli.commands import app
 from jaxeco.data.source import Source
 from jaxeco.data.table import Table
+from jaxeco.experiments.calibration import judge
+from jaxeco.experiments.coverage import _performance
 from jaxeco.experiments.engine import Options
 from jaxeco.families.family import Family
 from jaxeco.results.averaging import Average
 from jaxeco.results.checks import Check
 from jaxeco.results.sensitivity import Sensitivity
+from jaxeco.results.summary import COLUMNS
 
 PINNED = Path(__file__).with_name("surface.txt")
 MEMBERS = {
     je.Fit: "model warnings summary states state_draws pointwise predict check tables save",
-    je.Calibration: "warnings calibrated ranks band",
-    je.Coverage: "warnings",
+    je.Calibration: "warnings calibrated ranks save",
+    je.Coverage: "warnings save",
     Check: "verdict",
     Sensitivity: "table warnings save",
     Average: "summary",
-    Table: "column covariate others counts",
+    Table: "name columns column covariate others counts",
     je.Misidentification: "latent_frequencies",
-    Family: "fit simulate replace numpyro_model read plan study as_table validate design_axes",
+    Family: "fit simulate replace numpyro_model read plan study as_table validate tables "
+    "name layout design_axes design_keys",
     je.toolkit.Study: "log_likelihood simulate reduce latents derived pointwise tallies estimates gibbs_blocks "
-    "first_hidden sweep refuse_impossible",
+    "first_hidden sweep refuse_impossible observed reports",
     je.toolkit.Parameter: "of shares",
     je.toolkit.PopulationSize: "of log_marginal draw_given refuse_impossible",
-    je.toolkit.Grid: "over with_axis",
-    je.toolkit.Survey: "size arrays",
-    je.toolkit.Predictor: "of linear",
+    je.toolkit.Grid: "over with_axis where",
+    je.toolkit.Survey: "size arrays layout name coords observed covariates facts",
+    je.toolkit.Predictor: "of linear __call__",
 }
 
 
@@ -41,9 +47,31 @@ def arguments(owner, function):
     """A line for each argument, with its place if it can be given by place, and its default."""
     yield owner
     for place, one in enumerate(inspect.signature(function).parameters.values()):
-        if one.name != "self":
+        if one.name != "self" and function is not je.toolkit.static:
             default = f" = {one.default!r}" if isinstance(one.default, str | int | float | None) else ""
-            yield f"{owner}: {'' if one.kind == one.KEYWORD_ONLY else f'{place} '}{one.name}{default}"
+            is_by_name = one.kind in (one.KEYWORD_ONLY, one.VAR_KEYWORD)
+            yield f"{owner}: {'' if is_by_name else f'{place} '}{one.name}{default}"
+
+
+def warning_codes():
+    """The first item of each `Caution`, and of each pair in a family's `cautions`."""
+    for path in Path(je.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            pairs = []
+            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Caution":
+                pairs = [node.args]
+            elif isinstance(node, ast.FunctionDef) and node.name.endswith("cautions"):
+                pairs = [one.elts for one in ast.walk(node) if isinstance(one, ast.Tuple)]
+            firsts = (pair[0] for pair in pairs if len(pair) == 2 and isinstance(pair[0], ast.Constant))
+            yield from (first.value for first in firsts if isinstance(first.value, str))
+
+
+def columns():
+    ones = np.ones((2, 1))
+    records = dict.fromkeys(("truth", "mean", "low", "high", "failed", "wald_mean", "wald_se", "wald_boundary"), ones)
+    yield from (f"summary.csv: {name}" for name in COLUMNS)
+    yield from (f"calibration.csv: {name}" for name in judge(["p"], ones.astype(int), 0.01))
+    yield from (f"coverage.csv: {name}" for name in _performance(records, ones[0], 0.95))
 
 
 def surface():
@@ -61,13 +89,18 @@ def surface():
                 yield title
     for kind, names in MEMBERS.items():
         for name in names.split():
-            member, title = getattr(kind, name), f"{kind.__name__}.{name}"
+            is_declared = name in inspect.get_annotations(kind)
+            member, title = None if is_declared else getattr(kind, name), f"{kind.__name__}.{name}"
             yield from arguments(title, member) if callable(member) else [title]
     for kind in (je.Calibration, je.Coverage, Check, Average):
         yield from (f"{kind.__name__}.{field.name}" for field in dataclasses.fields(kind) if field.name[0] != "_")
     yield from (f"Fit.{name}" for name in vars(je.Fit(None, None, None)) if name[0] != "_")
     yield from (f"Sensitivity.{name}" for name in inspect.signature(Sensitivity).parameters if name == "fits")
     yield from arguments("Survey", je.toolkit.Survey)
+    yield from arguments("Quantity", je.toolkit.Quantity)
+    yield from arguments("Family.predictions", je.Harvest.predictions)
+    yield from (f"warning {code}" for code in warning_codes())
+    yield from columns()
     yield from arguments("experiment options", Options)
     yield from (f"[data] {field.name}" for field in dataclasses.fields(Source))
     for name, command in typer.main.get_command(app).commands.items():
