@@ -21,8 +21,10 @@ from jaxeco.terms.labels import Quantity, numbered
 from jaxeco.terms.node import Arrays, Node, static
 from jaxeco.terms.numerics import tally
 from jaxeco.terms.predictor import Lookup, Predictor
+from jaxeco.terms.tallies import BY_OCCASION, capture_counts, capture_labels
 
 FEWEST_ROWS = 64
+FIRST_CAPTURES = "first captures by occasion"
 
 
 def bucket(rows: int) -> int:
@@ -50,21 +52,13 @@ def weights_of(observed: Arrays) -> Array:
 
 
 def tally_labels(survey: Survey) -> dict[str, Quantity]:
-    occasions = survey.coords["occasion"]
-    return {
-        "animals by number of captures": Quantity({"captures": numbered(1, len(occasions))}, role="tally"),
-        "captures by occasion": Quantity({"occasion": occasions}, role="tally"),
-        "first captures by occasion": Quantity({"occasion": occasions}, role="tally"),
-    }
+    labels = capture_labels(survey.coords["occasion"])
+    return labels | {FIRST_CAPTURES: labels[BY_OCCASION]}
 
 
 def history_tallies(data: Arrays) -> Arrays:
-    caught, weight = data["captures"] > 0, data["weight"]
-    return {
-        "animals by number of captures": tally(caught.sum(1), weight, caught.shape[1] + 1)[1:],
-        "captures by occasion": weight @ caught,
-        "first captures by occasion": tally(caught.argmax(1), weight, caught.shape[1]),
-    }
+    captures, weight = data["captures"], data["weight"]
+    return capture_counts(captures, weight) | {FIRST_CAPTURES: tally(captures.argmax(1), weight, captures.shape[1])}
 
 
 def written_out(survey: Survey, simulated: Arrays, covariates: Mapping[str, Variable]) -> pd.DataFrame:

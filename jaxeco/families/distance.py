@@ -32,7 +32,7 @@ from jaxeco.data.survey import Survey
 from jaxeco.data.values import natural_order
 from jaxeco.errors import InputError, listing
 from jaxeco.families.distance_binding import bind_sigma, covariate_model, grid_over, labelled, local_effects, log_link
-from jaxeco.families.distance_detection import Detection
+from jaxeco.families.distance_detection import Sighting
 from jaxeco.families.distance_keys import Key
 from jaxeco.families.distance_regions import Regions
 from jaxeco.families.distance_study import DistanceStudy
@@ -48,6 +48,7 @@ from jaxeco.terms.priors import POSITIVE, Priors
 
 TYPICAL_COVERED = 100
 """The default prior on density is centred on this many objects in all the strips."""
+KEYS = ("half-normal", "hazard-rate", "exponential", "uniform")
 SHOWN_BINS, CURVE_POINTS = 10, 101
 _LEVELS = {"N_covered": "N_covered", "N": "N", "density": "density", "density_coef": "density"}
 
@@ -63,7 +64,7 @@ class Distance(Family):
     sigma: str = formula()
     density: str = formula()
     transect: str = option("line", "line", "point")
-    key: str = option("half-normal", "half-normal", "hazard-rate", "exponential", "uniform")
+    key: str = option("half-normal", *KEYS, hn="half-normal", hr="hazard-rate", unif="uniform")
     truncation: Any = None
     cutpoints: Any = None
     covered: float | None = None
@@ -176,7 +177,7 @@ class Distance(Family):
         study = DistanceStudy(
             total=total,
             density=density and density.take(examples),
-            detection=Detection(
+            detection=Sighting(
                 key=Key(name=self.key, point=strip.point, from_zero=strip.left == 0 and not binned),
                 sigma=sigma and sigma.take(examples).transposed(),
                 shape=shape,

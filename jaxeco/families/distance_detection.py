@@ -13,7 +13,7 @@ from jaxeco.terms.numerics import tally
 from jaxeco.terms.predictor import Lookup, Predictor
 
 
-class Detection(Node):
+class Sighting(Node):
     """A node is a value of the objects' covariates, and a kind is a set of transects that share theirs.
 
     An axis along which sigma does not vary has length 1.

@@ -13,7 +13,7 @@ from jax.scipy.special import gammaln
 
 from jaxeco.errors import InputError
 from jaxeco.families.distance_counts import count_cautions
-from jaxeco.families.distance_detection import Detection, bin_of
+from jaxeco.families.distance_detection import Sighting, bin_of
 from jaxeco.families.distance_regions import Regions, share_out
 from jaxeco.families.study import Study
 from jaxeco.terms.counts import draw_poisson
@@ -35,7 +35,7 @@ class DistanceStudy(Study):
 
     total: PopulationSize | None
     density: Predictor | None  # [kind]
-    detection: Detection
+    detection: Sighting
     regions: Regions
     kind: np.ndarray  # [transect]
     strips: np.ndarray  # [kind]: the area covered

@@ -32,9 +32,9 @@ def formula(default: str | None = "~ 1") -> Any:
     return dataclasses.field(default=default, metadata={"formula": True})
 
 
-def option(default: Any, *allowed: str) -> Any:
-    """Marks a field as one of some words. Their case, and a hyphen or an underscore, do not count."""
-    return dataclasses.field(default=default, metadata={"allowed": allowed})
+def option(default: Any, *allowed: str, **short: str) -> Any:
+    """Marks a field as one of some words, or their `short` forms. Case, hyphens and underscores do not count."""
+    return dataclasses.field(default=default, metadata={"allowed": allowed, "short": short})
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
@@ -120,7 +120,7 @@ class Family:
                 parse_formula(value, field.name)
             elif allowed := field.metadata.get("allowed"):
                 word = str(value).strip().casefold().replace("_", "-").replace(" ", "-")
-                if word not in allowed:
+                if (word := field.metadata["short"].get(word, word)) not in allowed:
                     raise InputError(f"{field.name} cannot be {value!r}. {choices(value, allowed)}")
                 object.__setattr__(self, field.name, word)
         Priors(self.priors)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxeco.families.latent_counts import any_scale, stretched
+from jaxeco.families.latent_counts import any_scale, rescaled
 from jaxeco.terms.node import Arrays
 from jaxeco.terms.numerics import log_factorial
 
@@ -69,7 +69,7 @@ def along_ridge(counts: Arrays, noise: Arrays, data: Arrays) -> tuple[Arrays, Ar
     moved = ghosts + noise["ghosts"]
     once, once_moved = (jnp.maximum(jnp.sum(data["lone"] - each), 0) + 2 for each in (ghosts, moved))
     log_factor = noise["power"] * jnp.log(once_moved / once) + noise["log_factor"]
-    unidentified = stretched(never_identified(size, ghosts, data), noise["fraction"], log_factor)
+    unidentified = rescaled(never_identified(size, ghosts, data), noise["fraction"], log_factor)
     resized = jnp.where(noise["same_size"], size, unidentified + data["records"] - moved.sum())
     return {"N": resized, GHOSTS: moved}, jnp.where(noise["same_size"], 0, log_factor)
 

@@ -22,7 +22,7 @@ from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError
 from jaxeco.families.study import Study
 from jaxeco.terms.blocks import normal_log_density
-from jaxeco.terms.chances import Chance, draw_shares
+from jaxeco.terms.chances import ByOccasion, draw_shares
 from jaxeco.terms.node import Arrays
 from jaxeco.terms.population import PopulationSize
 
@@ -53,7 +53,7 @@ def any_scale(sign: Array, size: Array, least: Any, most: Any) -> Array:
     return (2 * sign - 1) * least * jnp.exp(size * jnp.log(most / least))
 
 
-def stretched(count: Array, fraction: Array, log_factor: Array) -> Array:
+def rescaled(count: Array, fraction: Array, log_factor: Array) -> Array:
     """A whole number, spread over its unit interval, scaled and cut again. `log_factor` is the log Jacobian too."""
     return jnp.floor((count + fraction) * jnp.exp(log_factor))
 
@@ -86,7 +86,7 @@ class LatentCountsStudy(Study):
     total: PopulationSize
 
     @property
-    def chances(self) -> tuple[Chance, ...]:
+    def chances(self) -> tuple[ByOccasion, ...]:
         raise NotImplementedError
 
     def trials(self, counts: Arrays, data: Arrays) -> tuple[Array, ...]:
@@ -110,7 +110,7 @@ class LatentCountsStudy(Study):
     def _rises(self) -> Array:
         """[chance, coordinate]: the direction of each lift in NUTS's position, which is zero for a conjugate chance."""
 
-        def rise(chance: Chance) -> Array:
+        def rise(chance: ByOccasion) -> Array:
             first = chance.predictor.blocks[0].name
             parts = [chance.rise if each.name == first else jnp.zeros(each.size) for each in self.free_blocks]
             return jnp.concatenate([jnp.zeros(0), *parts])  # type: ignore[list-item]

@@ -33,12 +33,12 @@ from jaxeco.families.family import Family, formula
 from jaxeco.families.ghost_moves import GHOSTS
 from jaxeco.families.latent_counts import LatentCountsStudy, records_table, refuse_gaps_and_losses, size_limits
 from jaxeco.families.study import Study
-from jaxeco.terms.chances import Chance
-from jaxeco.terms.labels import Quantity, numbered
+from jaxeco.terms.chances import ByOccasion
+from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, static
-from jaxeco.terms.numerics import tally
 from jaxeco.terms.population import PopulationSize
 from jaxeco.terms.priors import Priors
+from jaxeco.terms.tallies import capture_counts, capture_labels
 
 
 class Misidentification(Family):
@@ -66,15 +66,14 @@ class Misidentification(Family):
         occasions = survey.coords["occasion"]
         return MisidentificationStudy(
             total=PopulationSize.of("N", priors),
-            p=Chance.of("p", self.p, survey, priors),
-            alpha=Chance.of("alpha", self.alpha, survey, priors),
+            p=ByOccasion.of("p", self.p, survey, priors),
+            alpha=ByOccasion.of("alpha", self.alpha, survey, priors),
             occasions=len(occasions),
             observed={name: survey.observed[name].values for name in ("captures", "freq")},
             reports={
                 "ghosts": Quantity(whole=True),
                 GHOSTS: Quantity({"time": occasions}, whole=True),
-                "records by number of captures": Quantity({"captures": numbered(1, len(occasions))}, role="tally"),
-                "captures by occasion": Quantity({"occasion": occasions}, role="tally"),
+                **capture_labels(occasions, "records"),
             },
         )
 
@@ -99,12 +98,12 @@ class Misidentification(Family):
 
 
 class MisidentificationStudy(LatentCountsStudy):
-    p: Chance
-    alpha: Chance
+    p: ByOccasion
+    alpha: ByOccasion
     occasions: int = static()
 
     @property
-    def chances(self) -> tuple[Chance, ...]:
+    def chances(self) -> tuple[ByOccasion, ...]:
         return self.p, self.alpha
 
     def reduce(self, observed: Arrays) -> Arrays:
@@ -152,8 +151,7 @@ class MisidentificationStudy(LatentCountsStudy):
         return {"ghosts": params[GHOSTS].sum()}
 
     def tallies(self, data: Arrays) -> Arrays:
-        by_times = tally(data["captures"].sum(1, dtype=int), data["freq"], self.occasions + 1)
-        return {"records by number of captures": by_times[1:], "captures by occasion": data["captured"]}
+        return capture_counts(data["captures"], data["freq"].astype(float), "records")
 
     def refuse_impossible(self, source: str) -> None:
         self.total.refuse_impossible(_least_size(_totals(self.observed)), source)

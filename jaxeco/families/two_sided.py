@@ -30,19 +30,20 @@ from jaxeco.families.latent_counts import (
     any_scale,
     records_table,
     refuse_gaps_and_losses,
+    rescaled,
     size_limits,
-    stretched,
 )
 from jaxeco.families.lending import lend
 from jaxeco.families.side_moves import FORBIDDEN, Matching
 from jaxeco.families.study import Study
 from jaxeco.terms.blocks import Parameter
-from jaxeco.terms.chances import Chance, draw_shares
+from jaxeco.terms.chances import ByOccasion, draw_shares
 from jaxeco.terms.labels import Quantity, numbered
 from jaxeco.terms.node import Arrays, static
 from jaxeco.terms.numerics import log1mexp, log_factorial, tally
 from jaxeco.terms.population import PopulationSize
 from jaxeco.terms.priors import Priors
+from jaxeco.terms.tallies import BY_OCCASION, capture_labels
 
 SIDES = {LEFT: "left", RIGHT: "right", APART: "both", AT_ONCE: "simultaneous"}
 CODES = {"never": (LEFT, RIGHT, APART), "sometimes": tuple(SIDES), "always": (LEFT, RIGHT, AT_ONCE)}
@@ -84,7 +85,7 @@ class TwoSided(Family):
         kinds = {"record": ["left", "right", "linked"], "captures": numbered(1, len(occasions))}
         return TwoSidedStudy(
             total=PopulationSize.of("N", priors),
-            p=Chance.of("p", self.p, survey, priors),
+            p=ByOccasion.of("p", self.p, survey, priors),
             side=Parameter.shares("side", priors, Quantity({"seen from": [SIDES[code] for code in codes]})),
             codes=codes,
             occasions=len(occasions),
@@ -93,7 +94,7 @@ class TwoSided(Family):
                 "seen": Quantity(whole=True),
                 **({"overlaps": Quantity({"time": occasions}, whole=True)} if APART in codes else {}),
                 "records by number of captures": Quantity(kinds, role="tally"),
-                "captures by occasion": Quantity({"occasion": occasions}, role="tally"),
+                BY_OCCASION: capture_labels(occasions)[BY_OCCASION],
             },
         )
 
@@ -101,13 +102,13 @@ class TwoSided(Family):
 class TwoSidedStudy(LatentCountsStudy):
     """The counts are N, the animals `seen`, and the `overlaps`: matched pairs whose records share an occasion."""
 
-    p: Chance
+    p: ByOccasion
     side: Parameter
     codes: tuple[int, ...] = static()
     occasions: int = static()
 
     @property
-    def chances(self) -> tuple[Chance, ...]:
+    def chances(self) -> tuple[ByOccasion, ...]:
         return (self.p,)
 
     @property
@@ -200,7 +201,7 @@ class TwoSidedStudy(LatentCountsStudy):
 
         def resize(counts: Arrays, luck: Array) -> tuple[Arrays, Array]:
             log_factor = any_scale(luck[0], luck[1], 0.05, 4.0)
-            return {"N": counts["seen"] + stretched(counts["N"] - counts["seen"], luck[2], log_factor)}, log_factor
+            return {"N": counts["seen"] + rescaled(counts["N"] - counts["seen"], luck[2], log_factor)}, log_factor
 
         def one_round(index: Array, hidden: Arrays) -> Arrays:
             match_key, noise_key, size_key, side_key = jax.random.split(jax.random.fold_in(key, index), 4)
@@ -220,7 +221,7 @@ class TwoSidedStudy(LatentCountsStudy):
         times, kinds = (data["captures"] > 0).sum(1), jnp.stack(_kinds(data["captures"]), 1) * data["freq"][:, None]
         return {
             "records by number of captures": tally(times, kinds, self.occasions + 1)[1:].T,
-            "captures by occasion": data["captured"],
+            BY_OCCASION: data["captured"],
         }
 
     def _records(self) -> list[np.ndarray]:

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from jaxeco.errors import Caution, InputError, whole_number
+from jaxeco.errors import Caution, InputError, announce, whole_number
 from jaxeco.results import storage
 from jaxeco.results.averaging_evidence import log_evidence
-from jaxeco.results.cautions import announce
 from jaxeco.results.fitted import Fitted
 from jaxeco.results.several import fits_of_one_survey
 from jaxeco.results.summary import as_text, spread, whole_mode

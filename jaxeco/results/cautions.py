@@ -1,22 +1,16 @@
 """Warnings about a posterior, found from the model and the draws. Each says what to do."""
 
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from jaxeco.errors import Caution, InferenceWarning, listing
+from jaxeco.errors import Caution, listing
 from jaxeco.families.study import Study
 
 LEAST_ESS = 400
 LARGEST_R_HAT = 1.01
 MOST_MASS_NEAR_BOUND = 0.005
-
-
-def announce(cautions: Iterable[Caution]) -> None:
-    for code, message in cautions:
-        warnings.warn(f"[{code}] {message}", InferenceWarning, stacklevel=3)
 
 
 def unconverged(summary: pd.DataFrame) -> pd.DataFrame:

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
-from jaxeco.errors import Caution, InputError, listing
+from jaxeco.errors import Caution, InputError, announce, listing
 from jaxeco.results import storage
-from jaxeco.results.cautions import announce
 from jaxeco.results.fitted import Fitted
 from jaxeco.results.several import fits_of_one_survey
 from jaxeco.results.units import MOST_VALUES, pointwise_chunks

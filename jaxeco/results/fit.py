@@ -129,30 +129,6 @@ class Fit:
         )
         return "\n".join([heading, as_text(self._fitted.summary[SHOWN]), *self._fitted.unit_notes])
 
-    @property
-    def _study(self) -> Any:
-        return self._fitted.study
-
-    @property
-    def _survey(self) -> Any:
-        return self._fitted.survey
-
-    @property
-    def _quantities(self) -> Any:
-        return self._fitted.quantities
-
-    @property
-    def _draws(self) -> Any:
-        return self._fitted.draws
-
-    @property
-    def _flat_draws(self) -> Any:
-        return self._fitted.flat_draws
-
-    @property
-    def _summary(self) -> Any:
-        return self._fitted.summary
-
 
 def load_fit(folder: Path, run: dict[str, Any], model: Family | None = None) -> Fit:
     with storage.reading(folder / "posterior.nc"), xr.open_datatree(folder / "posterior.nc", engine="h5netcdf") as tree:

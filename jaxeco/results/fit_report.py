@@ -34,7 +34,7 @@ def fit_page(result: Fit, checks: bool = False) -> str:
         chains,
         priors,
     ]
-    return _page(result, [*sections, Section("Methods", [wording.methods(result)])], whole=True)
+    return _page(fit, [*sections, Section("Methods", [wording.methods(fit)])], whole=True)
 
 
 def fit_fragment(result: Fit) -> str:
@@ -42,7 +42,7 @@ def fit_fragment(result: Fit) -> str:
     charts = Section("").draw(partial(fit_charts.posterior_charts, fit, fit_charts.scalars(fit)[:2]), 2)
     charts.draw(partial(fit_charts.series_charts, fit, _arrays(fit)[:2]), 2)
     charts.draw(lambda: islice(effect_charts(fit, quick=True), 2), 2)
-    return _page(result, [_summary(fit, "", 30), charts], whole=False)
+    return _page(fit, [_summary(fit, "", 30), charts], whole=False)
 
 
 def _arrays(fit: Fitted) -> list[str]:
@@ -55,9 +55,9 @@ def _arrays(fit: Fitted) -> list[str]:
     ]
 
 
-def _page(fit: Fit, sections: list[Section], whole: bool) -> str:
+def _page(fit: Fitted, sections: list[Section], whole: bool) -> str:
     title = wording.sentence(wording.family_title(fit.run["model"]))
-    answer = [*wording.answer(fit), *as_fitted(fit).unit_notes]
+    answer = [*wording.answer(fit), *fit.unit_notes]
     return render(title, fit.run["data"], answer, fit.run["warnings"], sections, ALL_CLEAR, whole)
 
 

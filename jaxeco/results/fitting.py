@@ -9,7 +9,7 @@ import numpy as np
 from jaxeco.data.simulated import settings_for
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
-from jaxeco.errors import Caution, InputError, whole_number
+from jaxeco.errors import Caution, InputError, announce, whole_number
 from jaxeco.families.family import Family
 from jaxeco.families.model_file import as_model
 from jaxeco.families.study import Study
@@ -18,7 +18,7 @@ from jaxeco.inference.chain import Effort, default_warmup
 from jaxeco.inference.posterior import sample_posterior
 from jaxeco.progress import progress
 from jaxeco.results import storage
-from jaxeco.results.cautions import LEAST_ESS, announce, bound_cautions, sampling_cautions, unconverged
+from jaxeco.results.cautions import LEAST_ESS, bound_cautions, sampling_cautions, unconverged
 from jaxeco.results.defaults import CHAINS, DRAWS
 from jaxeco.results.fit import Fit
 from jaxeco.results.identifiability import identifiability_cautions

@@ -12,12 +12,11 @@ import pandas as pd
 
 from jaxeco.data.output import write_csv
 from jaxeco.data.source import TABLES
-from jaxeco.errors import Caution, InputError, listing
+from jaxeco.errors import Caution, InputError, announce, listing
 from jaxeco.families.family import Family
 from jaxeco.families.model_file import as_model
 from jaxeco.results import storage, wording
 from jaxeco.results.alternatives import automatic, named, on_the_same_data, with_priors
-from jaxeco.results.cautions import announce
 from jaxeco.results.charts import Chart, Points, colour
 from jaxeco.results.defaults import CHAINS, DRAWS
 from jaxeco.results.fit import Fit, as_fitted, load_fit

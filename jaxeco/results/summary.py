@@ -63,11 +63,11 @@ def spread(ordered: np.ndarray, whole: bool) -> dict[str, np.ndarray]:
             "mean": ordered.mean(-1),
             "sd": ordered.std(-1, ddof=1),
             **dict(zip(QUANTILES, np.where(np.isnan(ordered[..., -1:]), np.nan, quantiles).T, strict=True)),
-            **dict(zip(("hdi_low", "hdi_high", "hdi_mass"), shortest_interval(ordered, whole), strict=True)),
+            **dict(zip(("hdi_low", "hdi_high", "hdi_mass"), shortest_interval(ordered), strict=True)),
         }
 
 
-def shortest_interval(ordered: np.ndarray, whole: bool, level: float = LEVEL) -> tuple[np.ndarray, ...]:
+def shortest_interval(ordered: np.ndarray, level: float = LEVEL) -> tuple[np.ndarray, ...]:
     """The shortest interval with at least `level` of the sorted draws, and the share that it really holds.
 
     Whole numbers tie, so several intervals can be shortest. The fullest of them is the highest-density one.
@@ -94,7 +94,7 @@ def whole_mode(ordered: np.ndarray) -> float:
     if not np.isfinite(ordered[[0, -1]]).all():
         return math.nan
     values, counts = np.unique(ordered, return_counts=True)
-    low, high, _ = shortest_interval(ordered, True, 0.5)
+    low, high, _ = shortest_interval(ordered, 0.5)
     bandwidth = 0.75 * (high - low) * len(ordered) ** -0.2
     if bandwidth < 0.75:
         return values[counts.argmax()]

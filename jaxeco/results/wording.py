@@ -13,7 +13,7 @@ from jaxeco.terms.formulas import parse_formula
 from jaxeco.terms.labels import Quantity
 
 if TYPE_CHECKING:
-    from jaxeco.results.fit import Fit
+    from jaxeco.results.fitted import Fitted
 
 MOST_SENTENCES = 7
 UNSURE = 0.025
@@ -71,23 +71,23 @@ def in_order(quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
     return {name: quantities[name] for name in order if quantities[name].size}
 
 
-def answer(fit: "Fit") -> list[str]:
+def answer(fit: "Fitted") -> list[str]:
     sentences = list(_findings(fit))
     rest = " The table has the rest." * (len(sentences) > MOST_SENTENCES)
     return [*sentences[:MOST_SENTENCES], f"Estimates are posterior medians, unless called most likely.{rest}"]
 
 
-def _findings(fit: "Fit") -> Iterator[str]:
+def _findings(fit: "Fitted") -> Iterator[str]:
     doubts = " ".join(f" {each.message} " for each in fit.warnings if each.code in DOUBTING)
-    for name, quantity in in_order(fit._quantities).items():
+    for name, quantity in in_order(fit.quantities).items():
         if "_by_" in name:
             continue
-        rows = fit._summary.loc[quantity.rows(name)]
+        rows = fit.summary.loc[quantity.rows(name)]
         is_doubted = any(f" {row}{end}" in doubts for row in rows.index[:500] for end in " ,:")
         flag = " Read the warning below before using this." * is_doubted
         if name.endswith("_coef") and len(quantity.axes) == 1:
             stem = name.removesuffix("_coef")
-            if found := _slopes(stem, quantity, fit._flat_draws[name], fit.run["model"].get(stem)):
+            if found := _slopes(stem, quantity, fit.flat_draws[name], fit.run["model"].get(stem)):
                 yield found + flag
         elif name.endswith("_coef") or not len(rows := rows[rows["q50"].notna()]):
             continue
@@ -145,14 +145,14 @@ def _slopes(name: str, quantity: Quantity, draws: np.ndarray, formula: object) -
     return f"{spoken(name)} {'; '.join(parts)}." * bool(parts)
 
 
-def methods(fit: "Fit") -> str:
-    run, summary = fit.run, fit._summary
+def methods(fit: "Fitted") -> str:
+    run, summary = fit.run, fit.summary
     formulas = [f"{key} {value.strip()}" for key, value in run["model"].items() if str(value).lstrip().startswith("~")]
     thinning = f", keeping one in {run['thin']}" if run.get("thin", 1) > 1 else ""
     divergences = int(fit.tree["sample_stats"]["diverging"].sum())
     model = family_title(run["model"]) + f" ({listing(formulas)})" * bool(formulas)
     chains = f"{run['chains']} chain{'s' * (run['chains'] > 1)}"
-    gibbs = ", alternating with Gibbs updates of the latents," * bool(fit._study.has_gibbs)
+    gibbs = ", alternating with Gibbs updates of the latents," * bool(fit.study.has_gibbs)
     return (
         f"We fitted the {model} to {run['data']}, under the priors listed above, with {software(run)}. We ran "
         f"{chains} of the No-U-Turn Sampler (Hoffman and Gelman 2014){gibbs} for {run['warmup']:,} warm-up iterations "

@@ -18,7 +18,7 @@ from jaxeco.terms.predictor import Predictor
 from jaxeco.terms.priors import Priors
 
 
-class Chance(Node):
+class ByOccasion(Node):
     """Throughout, `trials` holds successes and failures, [2, occasion].
 
     shapes   [2, cell]: those of the beta priors, or None where the formula or a prior is not conjugate.

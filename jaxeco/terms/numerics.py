@@ -18,7 +18,7 @@ LONG = 32
 
 def _atanh_fraction(levels: int) -> tuple[Polynomial, Polynomial]:
     """atanh(s) / s = 1 / (1 - z / (3 - 4 z / (5 - ...))) with z = s^2 (NIST DLMF 4.39.3), as a ratio of polynomials."""
-    above, below = Polynomial(1), Polynomial(2 * levels + 1)
+    above, below = Polynomial([1]), Polynomial([2 * levels + 1])
     for level in range(levels, 0, -1):
         above, below = below, (2 * level - 1) * below - Polynomial([0, level**2]) * above
     return above, below

@@ -15,9 +15,8 @@ from jaxeco.terms import markov
 from jaxeco.terms.labels import Quantity, numbered
 from jaxeco.terms.node import Arrays
 from jaxeco.terms.numerics import count_log, log_probabilities, sigmoid, tally
+from jaxeco.terms.tallies import capture_counts, capture_labels
 
-BY_CAPTURES = "animals by number of captures"
-BY_OCCASION = "captures by occasion"
 BY_WAIT = "recaptures by occasions since release"
 
 
@@ -140,11 +139,7 @@ def live(key: Array, start: ArrayLike, phi: Array, p: Array, fatal: Array) -> tu
 
 
 def tally_labels(occasions: list[str]) -> dict[str, Quantity]:
-    return {
-        BY_CAPTURES: Quantity({"captures": numbered(1, len(occasions))}, role="tally"),
-        BY_OCCASION: Quantity({"occasion": occasions}, role="tally"),
-        BY_WAIT: Quantity({"wait": numbered(1, len(occasions) - 1)}, role="tally"),
-    }
+    return capture_labels(occasions) | {BY_WAIT: Quantity({"wait": numbered(1, len(occasions) - 1)}, role="tally")}
 
 
 def capture_tallies(captures: Array, weight: Array) -> Arrays:
@@ -153,8 +148,5 @@ def capture_tallies(captures: Array, weight: Array) -> Arrays:
     time = jnp.arange(occasions)
     latest = jax.lax.cummax(jnp.where(captures > 0, time, -1), 1)[:, :-1]
     recaptures = (latest >= 0) * captures[:, 1:] * weight[:, None]
-    return {
-        BY_CAPTURES: tally(captures.sum(1, dtype=int), weight, occasions + 1)[1:],
-        BY_OCCASION: weight @ captures,
-        BY_WAIT: tally((time[:-1] - jnp.maximum(latest, 0)).ravel(), recaptures.ravel(), occasions - 1),
-    }
+    waits = time[:-1] - jnp.maximum(latest, 0)
+    return capture_counts(captures, weight) | {BY_WAIT: tally(waits.ravel(), recaptures.ravel(), occasions - 1)}

@@ -238,3 +238,7 @@ def changed(column, row, value):
 def test_refusals(table, settings, words):
     with pytest.raises(InputError, match=words):
         bound(table, **settings)
+
+
+def test_the_keys_answer_to_their_names_in_distance():
+    assert [je.Distance(key=key).key for key in ("hn", "HR", "unif")] == ["half-normal", "hazard-rate", "uniform"]

@@ -211,7 +211,7 @@ def test_fits_saves_and_loads_with_one_trace_for_data_of_one_shape(family, tmp_p
     assert np.isfinite(fit.summary()["mean"]).all()
     loaded = je.load(fit.save(tmp_path / "fit"))
     assert loaded.summary().equals(fit.summary())
-    assert loaded.model.bind(loaded._survey).priors == fit.run["model"]["priors"]
+    assert loaded.model.bind(loaded._fitted.survey).priors == fit.run["model"]["priors"]
 
     assert "could not be drawn" not in (tmp_path / "fit/report.html").read_text(encoding="utf-8")
     assert loaded.check(draws=20).table["p_value"].between(0, 1).all()

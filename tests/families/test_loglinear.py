@@ -90,7 +90,7 @@ def test_select_matches_the_sum_over_hierarchical_models():
     rows = fit.summary().loc[["included[y1:y2]", "included[y1:y3]", "included[y2:y3]", "included[y1:y2:y3]", "N"]]
     assert np.all(np.abs(rows["mean"] - [*chances @ models, chances @ sizes]) < 4.3 * rows["mcse"])
     assert [caution.code for caution in fit.warnings] == ["not_identified"]
-    included, coefficients = fit._draws["included"], fit._draws["cells_coef"]
+    included, coefficients = fit._fitted.draws["included"], fit._fitted.draws["cells_coef"]
     assert np.all(included[..., 3] <= included[..., :3].min(-1))
     np.testing.assert_array_equal(coefficients[..., 3:] != 0, included > 0)
 

@@ -37,5 +37,5 @@ def test_stuck_chains_are_not_converged():
 
 def test_an_interval_of_whole_numbers_says_what_it_really_holds():
     ordered = np.repeat([38.0, 39, 40, 41, 42, 43, 50], [21, 27, 21, 13, 9, 7, 2])
-    assert shortest_interval(ordered, whole=True) == (38, 43, 0.98)
+    assert shortest_interval(ordered) == (38, 43, 0.98)
     assert whole_mode(ordered) == 39
