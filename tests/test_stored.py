@@ -43,3 +43,11 @@ def test_stored_experiments_open_whole(folder):
 def test_a_stored_model_file_gives_the_stored_fits_model(folder):
     model, fit = je.read_model(folder / "model.toml"), je.load(folder / "fit")
     assert model.bind(model.survey()).priors == fit.run["model"]["priors"]
+
+
+@each_version
+def test_a_stored_sensitivity_analysis_opens_whole(folder):
+    result, written = je.load(folder / "sensitivity"), pd.read_csv(folder / "sensitivity/sensitivity.csv")
+    assert list(result.fits) == list(written["alternative"].unique()) and len(result.fits) == 2
+    assert result.fits["narrow"].run["model"]["priors"]["psi_coef"] == "Normal(0, 0.5)"
+    np.testing.assert_allclose(result.table["mean"], written["mean"])
