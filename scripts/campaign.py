@@ -14,6 +14,7 @@ import jaxeco as je
 from jaxeco.experiments.calibration import judge
 from jaxeco.families import BUILT_IN
 
+FAMILIES = (*BUILT_IN, "latent_multinomial")
 SEED = 20261221
 FALSE_ALARM = 0.01
 PLANTED_DATASETS = 200
@@ -49,10 +50,10 @@ def main() -> None:
     from tests.examples import all_examples, module_of
 
     parser = arguments(__doc__, "campaign")
-    parser.add_argument("families", nargs="*", default=BUILT_IN)
+    parser.add_argument("families", nargs="*", default=FAMILIES)
     options = parser.parse_args()
     warnings.simplefilter("ignore", je.InferenceWarning)
-    common = {"seed": SEED, "false_alarm": FALSE_ALARM / len(all_examples()), "report": False, "quiet": True}
+    common = {"seed": SEED, "false_alarm": FALSE_ALARM / len(all_examples(FAMILIES)), "report": False, "quiet": True}
     rows, surprises = [], 0
     for family in options.families:
         runs = [(name, each.model, None, each.datasets) for name, each in all_examples([family]).items()]

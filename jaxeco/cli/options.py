@@ -23,7 +23,7 @@ Warmup = Annotated[int | None, Option(help="Warm-up iterations. By default they 
 Device = Annotated[str, Option(help="auto, cpu, gpu, or some by number: gpu:0,1.")]
 Precision = Annotated[str, Option(help="double or single.")]
 Strict = Annotated[bool, Option("--strict", help="Exit 3 on a warning or a failed calibration.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace what --out holds, and start afresh.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the results that --out holds.")]
 Report = Annotated[bool, Option("--report/--no-report", help="Draw report.html.")]
 Quiet = Annotated[bool, Option("--quiet", help="Print warnings and errors only.")]
 

@@ -30,21 +30,22 @@ _HARVEST_NAMES = {
 }
 _FLAT_FILE = ("Region.Label", "Area", "Sample.Label", "Effort", "object", "distance", "distbegin", "distend")
 _FAMILIES_OF_HISTORIES = (
-    'family = "closed"       # Population size, if no animal is born, dies, arrives or leaves',
-    'family = "cjs"          # Survival, in an open population',
-    'family = "jolly_seber"  # Size, survival and recruitment, in an open population',
+    '  "closed"       for population size, if no animal is born, dies, arrives or leaves;',
+    '  "cjs"          for survival, in an open population;',
+    '  "jolly_seber"  for size, survival and recruitment, in an open population.',
 )
+_OPEN_BELOW = -1.645
+"""The one-sided 5% point of the test of closure."""
 _UNITS = 'units = { distance = "m", effort = "km", area = "ha" }  # Points have no unit of effort'
 
 
 @dataclass
 class _Finding:
-    """What only the user can know is `to_set`: lines that are commented out, so that nothing runs on a guess."""
+    """What only the user can know is `data_to_set`: lines that are commented out, so that nothing runs on a guess."""
 
     notes: list[str]
     model: dict[str, Any]
     data: dict[str, Any] = field(default_factory=dict)
-    model_to_set: tuple[str, ...] = ()
     data_to_set: tuple[str, ...] = ()
 
 
@@ -58,8 +59,7 @@ def inspect_file(path: str | os.PathLike[str]) -> str:
     comments = ["# " + "".join(c if c.isprintable() else " " for c in note) for note in notes]
     data = tomli_w.dumps({"data": {"file": os.fspath(path)} | found.data}).splitlines()
     data[2:2] = [f"# {line}" for line in found.data_to_set]
-    model = [*(f"# {line}" for line in found.model_to_set), tomli_w.dumps(found.model)]
-    return "\n".join([*(comment.rstrip() for comment in comments), *model, *data, ""])
+    return "\n".join([*(comment.rstrip() for comment in comments), tomli_w.dumps(found.model), *data, ""])
 
 
 def _constant(family: str, *parameters: str) -> dict[str, Any]:
@@ -250,8 +250,24 @@ def _animals(table: Table, two_sided: bool = False) -> _Finding:
     if two_sided:
         notes.append("1 and 2 are taken for left and right. If they are states, jaxeco has no multistate model.")
         return _Finding(notes, _constant("two_sided", "p"))
-    notes += ["", "Histories do not show whether the population was closed. Remove the # before one family below."]
-    return _Finding(notes, {"p": "~ 1"}, model_to_set=_FAMILIES_OF_HISTORIES)
+    closure = _closure(observed["captures"] > 0, freq)
+    verdict = "as in an open population" if closure < _OPEN_BELOW else "which does not prove the population closed"
+    notes += [
+        "",
+        f"Captures are {'' if closure < _OPEN_BELOW else 'not '}bunched in time (z = {closure:.1f}), {verdict}.",
+        "Only you know the study, so check the family below. It should be",
+        *_FAMILIES_OF_HISTORIES,
+    ]
+    return _Finding(notes, _constant("cjs" if closure < _OPEN_BELOW else "closed", "p"))
+
+
+def _closure(caught: np.ndarray, freq: np.ndarray) -> float:
+    """The test of Otis and others (1978): are first and last captures as far apart as random occasions would be?"""
+    occasions, times = caught.shape[1], caught.sum(1)
+    span = occasions - 1 - caught[:, ::-1].argmax(1) - caught.argmax(1)
+    expected = (times - 1) * (occasions + 1) / (times + 1)
+    variance = freq @ (2 * expected * (occasions - times) / ((times + 1) * (times + 2)))
+    return float(freq @ (span - expected) / np.sqrt(variance)) if variance > 0 else 0.0
 
 
 def _sizes(survey: Survey) -> str:

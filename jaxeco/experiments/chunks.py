@@ -79,7 +79,7 @@ def _differences(held: dict[str, Any], plan: dict[str, Any]) -> list[str]:
 
 
 @contextmanager
-def opened(folder: Path | None, plan: dict[str, Any], afresh: bool) -> Iterator[Chunks]:
+def opened(folder: Path | None, plan: dict[str, Any], overwrite: bool) -> Iterator[Chunks]:
     """Start or resume the experiment in a folder that has been claimed for it."""
     if folder is None:
         yield Chunks(None)
@@ -96,7 +96,8 @@ def opened(folder: Path | None, plan: dict[str, Any], afresh: bool) -> Iterator[
     try:
         for left_by_a_kill in (*folder.glob(".jaxeco-*"), *folder.glob("chunks/.jaxeco-*")):
             shutil.rmtree(left_by_a_kill, ignore_errors=True)
-        if afresh or storage.held_in(folder) != plan["fingerprint"]:
+        # The command that was cut short may have had --overwrite too, and it must still resume.
+        if (overwrite and (folder / storage.RUN_FILE).exists()) or storage.held_in(folder) != plan["fingerprint"]:
             with storage.staged(folder) as scratch:
                 storage.write_json(plan, scratch / storage.PLAN_FILE)
         yield Chunks(folder)

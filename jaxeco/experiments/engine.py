@@ -33,7 +33,7 @@ class Options:
     datasets, seed  Data set i depends on the seed and on i alone.
     draws, warmup   For each fit's one chain.
     out             A folder for the results. An experiment that was cut short resumes from it.
-    overwrite       Start afresh, whatever results or chunks the folder holds.
+    overwrite       Replace what the folder holds, unless it is this very experiment, cut short.
     strategy        "loop", "vmap", or "auto" for the one that suits the device.
     device          "auto", "cpu", "gpu", or some by number, as "gpu:0,1". Under "vmap" several are all used.
     precision       "double" or "single".

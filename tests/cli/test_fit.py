@@ -146,13 +146,15 @@ def test_a_data_file_in_the_place_of_a_model_is_pointed_to_inspect(jaxeco, tmp_p
     assert "Did you mean closed" in jaxeco(command, "model.txt")[2]
 
 
-def test_inspect_leaves_the_family_of_histories_to_the_user(jaxeco, tmp_path):
-    printed, path = jaxeco("inspect", "histories.csv")[1], tmp_path / "start.toml"
-    path.write_text(printed)
-    assert "family is missing" in jaxeco("fit", "start.toml")[2]
-    for family in ("closed", "cjs", "jolly_seber"):
-        path.write_text(printed.replace(f'# family = "{family}"', f'family = "{family}"'))
-        assert je.read_model(path).name == family
+@pytest.mark.parametrize(
+    ("freq", "family", "z"),
+    [((10, 10, 10), "closed", "0.0"), ((20, 20, 2), "cjs", "-3.9"), ((0, 0, 9), "closed", "4.2")],
+)
+def test_inspect_starts_from_an_open_model_if_captures_are_bunched(jaxeco, tmp_path, freq, family, z):
+    """Two captures in three occasions are 1, 1 or 2 apart, so the span has mean 4 / 3 and variance 2 / 9."""
+    (tmp_path / "pairs.csv").write_text("y1,y2,y3,freq\n1,1,0,{}\n0,1,1,{}\n1,0,1,{}\n".format(*freq))
+    (tmp_path / "start.toml").write_text(printed := jaxeco("inspect", "pairs.csv")[1])
+    assert je.read_model(tmp_path / "start.toml").name == family and f"z = {z}" in printed
 
 
 @pytest.mark.parametrize(

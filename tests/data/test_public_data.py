@@ -160,7 +160,7 @@ def test_other_layouts_of_detections(public):
 @pytest.mark.parametrize(
     ("file", "family", "says"),
     [
-        ("meadow_vole/meadow_vole.csv", None, "16 losses on capture"),
+        ("meadow_vole/meadow_vole.csv", "cjs", "16 losses on capture"),
         ("bobcat/bobcat.csv", "two_sided", "46 animals on 8 occasions"),
         ("american_toad/amtoad.pao", "occupancy", "31 detections in 258 surveys"),
         ("frogs2001/frog2001pfer.csv", "occupancy", "130 sites"),
@@ -176,6 +176,6 @@ def test_other_layouts_of_detections(public):
 def test_inspection_prints_a_model_file(file, family, says, public):
     text = inspect_file(public(file).file)
     model = tomllib.loads(text)
-    assert model.get("family") == family
+    assert model["family"] == family
     assert says in text
     assert len(main_table(Source.from_settings(model["data"]))) > 0

@@ -131,6 +131,8 @@ def test_a_run_says_what_it_resumed_and_overwrite_starts_afresh(tmp_path, capsys
     assert calibrate(out=tmp_path, datasets=10, quiet=False).run["resumed"] == 9
     assert "Resuming with 9 of 10" in capsys.readouterr().out
     assert calibrate(out=tmp_path, datasets=10, overwrite=True).run["resumed"] == 0
+    (tmp_path / "run.json").unlink()
+    assert calibrate(out=tmp_path, datasets=10, overwrite=True).run["resumed"] == 10
 
 
 def test_another_versions_folder_opens_but_is_not_resumed(tmp_path, monkeypatch):
