@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -6,6 +7,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxeco.cli import OBJECTS_BETWEEN_COLLECTIONS
 from jaxeco.inference import posterior, runtime, trial
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
@@ -16,6 +18,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 def pytest_configure():
     """Most of the suite's time is compilation, so all but the samplers are compiled without optimisation."""
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     flags = ["--xla_backend_optimization_level=0"]
     flags += ["--xla_cpu_use_fusion_emitters=false"] * version("jax").startswith("0.10.")
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
@@ -34,6 +37,12 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip("the public data sets are not beside the checkout")
     return SHARED
+
+
+@pytest.fixture
+def unoptimised(monkeypatch):
+    """For a test that samples so little that optimising its sampler would cost more than it saves."""
+    monkeypatch.setattr(runtime, "_options_for", lambda function: {})
 
 
 @pytest.fixture

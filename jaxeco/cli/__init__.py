@@ -1,5 +1,6 @@
 """The `jaxeco` command. Each command imports what it needs, so that `--help` starts no JAX."""
 
+import gc
 import os
 import sys
 
@@ -7,9 +8,12 @@ from jaxeco.errors import InputError
 from jaxeco.xla_flags import request_fused_loops
 
 REFUSED, INTERRUPTED = 2, 130
+OBJECTS_BETWEEN_COLLECTIONS = 50_000
+"""Importing and tracing make many lasting objects, which Python would otherwise search for garbage again and again."""
 
 
 def main() -> None:
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     from jaxeco.cli.commands import app
 
     request_fused_loops()

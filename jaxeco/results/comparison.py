@@ -144,7 +144,8 @@ def _smoothed(values: np.ndarray, efficiency: float) -> tuple[float, float, floa
 
 
 def _standard_error(values: np.ndarray, weights: np.ndarray) -> float:
-    return math.sqrt(weights @ (values - np.average(values, weights=weights)) ** 2)
+    units = weights.sum()
+    return float(np.sqrt(weights @ (values - weights @ values / units) ** 2 * units / max(units - 1, 1)))
 
 
 def _stacking(elpd: np.ndarray, weights: np.ndarray) -> np.ndarray:

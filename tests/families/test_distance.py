@@ -241,4 +241,5 @@ def test_refusals(table, settings, words):
 
 
 def test_the_keys_answer_to_their_names_in_distance():
-    assert [je.Distance(key=key).key for key in ("hn", "HR", "unif")] == ["half-normal", "hazard-rate", "uniform"]
+    keys = [je.Distance(key=key, truncation=1).key for key in ("hn", "HR", "unif")]
+    assert keys == ["half-normal", "hazard-rate", "uniform"]

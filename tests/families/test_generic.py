@@ -200,6 +200,7 @@ def test_is_a_plain_numpyro_model(family):
 
 
 @each_family
+@pytest.mark.usefixtures("unoptimised")
 def test_fits_saves_and_loads_with_one_trace_for_data_of_one_shape(family, tmp_path):
     model = bound(family)[0].replace(design={})
     table = busy_data_sets(family, 1)[0][-1]

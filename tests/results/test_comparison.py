@@ -26,7 +26,9 @@ def arviz_loo(fit):
 def test_loo_is_arvizs_with_the_units_written_out(name, request):
     fit = request.getfixturevalue(name)
     ours, theirs = comparison({"one": as_fitted(fit)})[0].iloc[0], arviz_loo(fit)
-    np.testing.assert_allclose(ours[["elpd", "se", "p_loo"]], [theirs.elpd, theirs.se, theirs.p], rtol=1e-6)
+    # The error is that of R's loo and of ArviZ 1. Earlier ArviZ divides the variance by n, not n - 1.
+    error = np.sqrt(theirs.elpd_i.size * float(theirs.elpd_i.var(ddof=1)))
+    np.testing.assert_allclose(ours[["elpd", "se", "p_loo"]], [theirs.elpd, error, theirs.p], rtol=1e-6)
     assert ours["max_pareto_k"] == pytest.approx(float(theirs.pareto_k.max()), abs=1e-6)
 
 
