@@ -51,7 +51,7 @@ class Calibration(Experiment):
         return rank_test(self.run["datasets"], self.run["ranked_draws"]).band(self.run["threshold"])
 
     def _page(self) -> str:
-        from jaxeco.results.report import calibration_page
+        from jaxeco.results.experiment_report import calibration_page
 
         return calibration_page(self.run, self.table, self.ranks, self.band)
 

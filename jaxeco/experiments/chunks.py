@@ -44,19 +44,12 @@ def claimed(folder: storage.Folder, plan: dict[str, Any], overwrite: bool, numbe
     try:
         return storage.claim(folder, plan["fingerprint"], overwrite, numbered)
     except InputError:
-        if overwrite or numbered or not (differences := _differences(_plan_in(Path(folder)), plan)):
+        if overwrite or numbered or not (differences := _differences(storage.record_in(Path(folder)), plan)):
             raise
     raise InputError(
         f"{folder} holds another experiment, which differs in {listing(differences, 6)}. "
         "Choose a new folder with --out, or replace it with --overwrite."
     )
-
-
-def _plan_in(folder: Path) -> dict[str, Any]:
-    for name in (storage.PLAN_FILE, storage.RUN_FILE):
-        with suppress(InputError):
-            return storage.read_record(folder / name)
-    return {}
 
 
 def _differences(held: dict[str, Any], plan: dict[str, Any]) -> list[str]:

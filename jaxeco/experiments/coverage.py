@@ -40,7 +40,7 @@ class Coverage(Experiment):
     TABLE_FILE, TREE_FILE = "coverage.csv", "estimates.nc"
 
     def _page(self) -> str:
-        from jaxeco.results.report import coverage_page
+        from jaxeco.results.experiment_report import coverage_page
 
         return coverage_page(self.run, self.table)
 

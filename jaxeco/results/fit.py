@@ -79,8 +79,7 @@ class Fit:
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The family's own tables of the data, such as the m-array, by title."""
-        hook = getattr(self.model, "tables", None)
-        return {} if hook is None else hook(self._fitted.survey)
+        return self.model.tables(self._fitted.survey)
 
     def save(
         self, folder: storage.Folder, *, overwrite: bool = False, report: bool = True, checks: bool = False

@@ -89,10 +89,10 @@ def held_in(folder: Path) -> str | None:
     """The fingerprint of what a folder holds: None if nothing, and "" if something other than results."""
     if not folder.exists() or (folder.is_dir() and all(entry.name.startswith(".") for entry in folder.iterdir())):
         return None
-    return str(_record_in(folder).get("fingerprint", ""))
+    return str(record_in(folder).get("fingerprint", ""))
 
 
-def _record_in(folder: Path) -> dict[str, Any]:
+def record_in(folder: Path) -> dict[str, Any]:
     for name in (PLAN_FILE, RUN_FILE):
         with suppress(InputError):
             return read_record(folder / name)
@@ -146,7 +146,7 @@ def staged(folder: Path, replace_all: bool = True) -> Iterator[Path]:
             if not existed:
                 scratch.rename(folder)
                 return
-            held = FILES_OF_KIND.get(_record_in(folder).get("kind", "")) if replace_all else None
+            held = FILES_OF_KIND.get(record_in(folder).get("kind", "")) if replace_all else None
             stale = (RUN_FILE, "report.html", *held) if held else ()
             for new in (new for new in scratch.iterdir() if new.is_dir() and new.name not in stale):
                 if (folder / new.name).exists():

@@ -19,10 +19,10 @@ from jaxeco.results import fit_charts, svg
 from jaxeco.results.charts import Chart, Line, Points, bin_edges
 from jaxeco.results.effect_charts import effect_charts
 from jaxeco.results.experiment_charts import calibration_charts
+from jaxeco.results.experiment_report import calibration_page, coverage_page
 from jaxeco.results.fit import as_fitted
 from jaxeco.results.fit_report import fit_page
 from jaxeco.results.page import model_section
-from jaxeco.results.report import calibration_page, coverage_page
 from tests.results.conftest import FORMULA, MARKUP, UNITS, birds, lines, made_up
 
 matplotlib.use("agg")
