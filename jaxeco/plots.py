@@ -126,7 +126,6 @@ def _require(result: Any, attribute: str, maker: str) -> None:
 
 
 def _rows(table: Any, names: Names) -> Any:
-    table = experiment_charts.with_names(table)
     stems = table["name"].str.partition("[")[0]
     wanted = fit_charts.chosen(names, list(dict.fromkeys([*stems, *table["name"]])))
     return table[table["name"].isin(wanted) | stems.isin(wanted)]

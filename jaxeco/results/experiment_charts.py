@@ -13,11 +13,6 @@ MOST_ROWS = 30
 MEASURES = {"coverage": "coverage", "power": "power", "rmse": "root mean squared error", "bias": "bias"}
 
 
-def with_names(table: pd.DataFrame) -> pd.DataFrame:
-    """The table with `name` as a column, where it may have been the index."""
-    return table if "name" in table else table.reset_index()
-
-
 def calibration_charts(table: pd.DataFrame, ranks: pd.DataFrame, band: Mapping[str, Any]) -> Iterator[Chart]:
     """The distribution of each quantity's ranks, less the uniform one. The least uniform come first."""
     lower, upper = (np.asarray(band[side], float) for side in ("lower", "upper"))
