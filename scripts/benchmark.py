@@ -14,7 +14,7 @@ from typing import Any
 from measuring import JAXECO, ROOT, arguments, markdown, measure, once, run_jaxeco
 
 SEEDS = (0, 1, 2)
-JAGS_ITERATIONS = {"boar": 50_000, "hare_mh": 2000, "moths": 1000}
+JAGS_ITERATIONS = {"boar": 50_000, "hare_mh": 2000}
 PEERS = (
     ("dipper_time", "stan", "dipper"),
     ("dipper_time", "jags", "dipper"),
@@ -24,7 +24,6 @@ PEERS = (
     ("hare_mh", "jags", "hare_mh"),
     ("deer_mice", "jags", "deer_mice"),
     ("moths", "stan", "moths"),
-    ("moths", "jags", "moths"),
     ("stakes", "jags", "stakes"),
     ("boar", "jags", "boar"),
 )
