@@ -83,7 +83,7 @@ def _refuse_unlike(fits: Mapping[str, Fitted]) -> None:
         weights = next(pointwise_chunks(fit, None))[1]
         if not weights.any():
             raise InputError(f"{fit.survey.name} has no site or animal that could be left out. Check the data.")
-        return fit.model.layout, getattr(fit.study, "pointwise_of", None), storage.fingerprint(weights)
+        return fit.model.layout, fit.study.pointwise_of, storage.fingerprint(weights)
 
     (first, one), *others = fits.items()
     for name, fit in fits.items():
