@@ -6,53 +6,44 @@ Names are imported when they are first used, so importing the package starts no 
 from importlib import import_module
 from typing import Any
 
+from jaxeco import catalogue as _catalogue
+from jaxeco import xla_flags as _xla_flags
+
 __version__ = "0.1.0"
 
-_HOMES = {
-    "CJS": "families.cjs",
-    "Closed": "families.closed",
-    "Community": "families.community",
-    "Cooccurrence": "families.cooccurrence",
-    "Distance": "families.distance",
-    "DynamicOccupancy": "families.dynamic_occupancy",
-    "Harvest": "families.harvest",
-    "JollySeber": "families.jolly_seber",
-    "LatentMultinomial": "families.latent_multinomial",
-    "Loglinear": "families.loglinear",
-    "Misidentification": "families.misidentification",
-    "NumPyroModel": "families.numpyro_model",
-    "Occupancy": "families.occupancy",
-    "Recovery": "families.recovery",
-    "TwoSided": "families.two_sided",
-    "read_model": "families.model_file",
-    "fit": "results.fitting",
-    "Fit": "results.fit",
-    "Check": "results.checks",
-    "compare": "results.comparison",
-    "average": "results.averaging",
-    "Average": "results.averaging",
-    "sensitivity": "results.sensitivity",
-    "Sensitivity": "results.sensitivity",
-    "simulate": "experiments.simulation",
-    "calibrate": "experiments.calibration",
-    "Calibration": "experiments.calibration",
-    "coverage": "experiments.coverage",
-    "Coverage": "experiments.coverage",
-    "load": "experiments.loading",
-    "InputError": "errors",
-    "InferenceWarning": "errors",
-}
+_PATHS = (
+    *_catalogue.FAMILY_HOMES.values(),
+    "families.latent.latent_multinomial.family.LatentMultinomial",
+    "protocol.numpyro_model.NumPyroModel",
+    "protocol.model_file.read_model",
+    "fitting.run.fit",
+    "fitting.fit.Fit",
+    "checks.predictive.Check",
+    "checks.comparison.compare",
+    "checks.averaging.average",
+    "checks.averaging.Average",
+    "fitting.sensitivity.sensitivity",
+    "fitting.sensitivity.Sensitivity",
+    "experiments.simulation.simulate",
+    "experiments.calibration.calibrate",
+    "experiments.calibration.Calibration",
+    "experiments.coverage.coverage",
+    "experiments.coverage.Coverage",
+    "experiments.loading.load",
+    "errors.InputError",
+    "errors.InferenceWarning",
+)
+_HOMES = {path.rpartition(".")[2]: path for path in _PATHS}
 _MODULES = ("plots", "toolkit")
+
 __all__ = sorted([*_HOMES, *_MODULES])
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    import_module(f"{__name__}.xla_flags").request_fused_loops()
-    if name in _MODULES:
-        return import_module(f"{__name__}.{name}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    _xla_flags.request_fused_loops()
+    return import_module(f"{__name__}.{name}") if name in _MODULES else _catalogue.imported(_HOMES[name])
 
 
 def __dir__() -> list[str]:

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco.checks.predictive import Check, prior_draws
 from jaxeco.errors import InputError, choices
-from jaxeco.results import experiment_charts, fit_charts
-from jaxeco.results.charts import Band, Bars, Chart, Line, Points
-from jaxeco.results.checks import Check, prior_draws
-from jaxeco.results.effect_charts import effect_charts
-from jaxeco.results.fit import as_fit, as_fitted
-from jaxeco.results.fit_charts import Names
+from jaxeco.fitting.fit import as_fit, as_fitted
+from jaxeco.report import experiment_charts, fit_charts
+from jaxeco.report.charts import Band, Bars, Chart, Line, Points
+from jaxeco.report.effect_charts import effect_charts
+from jaxeco.report.fit_charts import Names
 
 __all__ = [
     "calibration",

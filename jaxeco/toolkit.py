@@ -2,19 +2,19 @@
 
 from xarray import Variable
 
-from jaxeco.data.files import main_table
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
-from jaxeco.families.family import Family, formula, option
-from jaxeco.families.site_counts import site_counts
-from jaxeco.families.study import Study
+from jaxeco.data.tables.files import main_table
+from jaxeco.families.sites.counts import site_counts
+from jaxeco.protocol.family import Family, formula, option
+from jaxeco.protocol.study import Study
+from jaxeco.sums.population import PopulationSize
 from jaxeco.terms.blocks import Parameter
-from jaxeco.terms.grid import Grid
+from jaxeco.terms.formulas.grid import Grid
+from jaxeco.terms.formulas.predictor import IDENTITY, LOG, LOGIT, Predictor
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, static
-from jaxeco.terms.population import PopulationSize
-from jaxeco.terms.predictor import IDENTITY, LOG, LOGIT, Predictor
-from jaxeco.terms.priors import Priors
+from jaxeco.terms.priors.given import Priors
 
 __all__ = [
     "IDENTITY",

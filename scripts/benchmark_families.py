@@ -12,8 +12,8 @@ import tomli_w
 from measuring import ROOT, arguments, markdown, once, run_jaxeco
 
 import jaxeco as je
-from jaxeco.families import BUILT_IN
-from jaxeco.families.family import Family
+from jaxeco.protocol.family import Family
+from jaxeco.protocol.registry import BUILT_IN
 
 TIMES, DATASETS = 10, 40
 SIZES = ("sites", "transects", "releases", "N", "N_super")

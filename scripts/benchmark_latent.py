@@ -29,9 +29,9 @@ import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 from jax import Array  # noqa: E402
 
-from jaxeco.families.table_moves import Moves  # noqa: E402
-from jaxeco.terms.chances import draw_shares  # noqa: E402
-from jaxeco.terms.numerics import log_factorial  # noqa: E402
+from jaxeco.families.latent.chances import draw_shares  # noqa: E402
+from jaxeco.families.latent.latent_multinomial.moves import Moves  # noqa: E402
+from jaxeco.terms.gamma import log_factorial  # noqa: E402
 
 TARGET, CHAINS = 20, 4
 DEFAULT_MODEL = Path(__file__).resolve().parents[1] / "models" / "misidentification.toml"

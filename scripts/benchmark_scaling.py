@@ -18,9 +18,9 @@ from jax import Array
 from measuring import arguments, markdown, once
 
 import jaxeco as je
-from jaxeco.families.family import Family
-from jaxeco.families.study import Study
 from jaxeco.inference import runtime
+from jaxeco.protocol.family import Family
+from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
 MULTIPLES = (1, 3, 10)

@@ -12,7 +12,7 @@ from measuring import ROOT, arguments, markdown, once
 
 import jaxeco as je
 from jaxeco.experiments.calibration import judge
-from jaxeco.families import BUILT_IN
+from jaxeco.protocol.registry import BUILT_IN
 
 FAMILIES = (*BUILT_IN, "latent_multinomial")
 SEED = 20261221

@@ -9,7 +9,7 @@ import pandas as pd
 from measuring import arguments, markdown, once
 
 import jaxeco as je
-from jaxeco.families.family import Family
+from jaxeco.protocol.family import Family
 
 DRAWS = 5000
 

@@ -9,6 +9,7 @@ from hypothesis import settings
 
 from jaxeco.cli import OBJECTS_BETWEEN_COLLECTIONS
 from jaxeco.inference import posterior, runtime, trial
+from tests.fits import bounds, closed, rich  # noqa: F401  Fixtures that several folders share.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

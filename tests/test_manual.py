@@ -8,9 +8,9 @@ import matplotlib
 import pytest
 
 import jaxeco as je
-from jaxeco.families import BUILT_IN
-from jaxeco.families.model_file import model_from
 from jaxeco.inference import runtime
+from jaxeco.protocol.model_file import model_from
+from jaxeco.protocol.registry import BUILT_IN
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

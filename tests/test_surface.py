@@ -9,16 +9,16 @@ import numpy as np
 import typer
 
 import jaxeco as je
+from jaxeco.checks.averaging import Average
+from jaxeco.checks.predictive import Check
 from jaxeco.cli.commands import app
 from jaxeco.data.source import Source
-from jaxeco.data.table import Table
+from jaxeco.data.tables.table import Table
 from jaxeco.experiments.calibration import judge
 from jaxeco.experiments.coverage import _performance
 from jaxeco.experiments.engine import Options
-from jaxeco.families.family import Family
-from jaxeco.results.averaging import Average
-from jaxeco.results.checks import Check
-from jaxeco.results.sensitivity import Sensitivity
+from jaxeco.fitting.sensitivity import Sensitivity
+from jaxeco.protocol.family import Family
 from jaxeco.results.summary import COLUMNS
 
 PINNED = Path(__file__).with_name("surface.txt")

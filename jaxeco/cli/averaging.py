@@ -24,8 +24,8 @@ def average(
     """Give closed models their posterior probabilities, and average N."""
     import pandas as pd
 
-    from jaxeco.results.averaging import averaged
-    from jaxeco.results.several import fits_of_one_survey
+    from jaxeco.checks.averaging import averaged
+    from jaxeco.fitting.several import fits_of_one_survey
     from jaxeco.results.storage import save_table
 
     result = averaged(fits_of_one_survey(fits), weight or None, seed)

@@ -7,7 +7,7 @@ from typer import Option
 
 from jaxeco.cli import options
 from jaxeco.errors import InputError
-from jaxeco.results.defaults import CHAINS, DRAWS
+from jaxeco.fitting.defaults import CHAINS, DRAWS
 
 
 def fit(
@@ -29,7 +29,7 @@ def fit(
     """Fit a model to its data."""
     if checks and not report:
         raise InputError("--checks go into the report, which --no-report turns off. Give one or the other.")
-    from jaxeco.results.fitting import Fitting
+    from jaxeco.fitting.run import Fitting
     from jaxeco.results.storage import claim
 
     with options.naming(model):

@@ -8,14 +8,14 @@ from typer import Argument, Option
 
 from jaxeco.cli import options
 from jaxeco.errors import InputError
-from jaxeco.results.defaults import CHAINS, DRAWS
+from jaxeco.fitting.defaults import CHAINS, DRAWS
 
 OutFile = Annotated[Path | None, Option(help="A CSV file for the table.", metavar="FILE.csv", show_default=False)]
 
 
 def inspect(file: Annotated[str, Argument(help="A data file.", metavar="FILE", show_default=False)]) -> None:
     """Say what a data file holds, and print a model file to start from."""
-    from jaxeco.data.inspection import inspect_file
+    from jaxeco.data.layouts.inspection.advice import inspect_file
 
     _print(inspect_file(file))
 
@@ -34,8 +34,8 @@ def predict(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Predict at new covariates, as CSV on standard output or in --out."""
-    from jaxeco.data.output import csv_text
-    from jaxeco.results.fit import as_fit
+    from jaxeco.data.formats.output import csv_text
+    from jaxeco.fitting.fit import as_fit
     from jaxeco.results.storage import save_table
 
     result = as_fit(fit)
@@ -54,8 +54,8 @@ def compare(
     strict: options.Strict = False,
 ) -> None:
     """Rank fits of the same data by PSIS-LOO."""
-    from jaxeco.results.comparison import comparison
-    from jaxeco.results.several import fits_of_one_survey
+    from jaxeco.checks.comparison import comparison
+    from jaxeco.fitting.several import fits_of_one_survey
     from jaxeco.results.storage import save_table
     from jaxeco.results.summary import as_text
 
@@ -89,7 +89,7 @@ def sensitivity(
     quiet: options.Quiet = False,
 ) -> None:
     """Set the posteriors under several priors side by side. By default it tries narrower and wider ones."""
-    from jaxeco.results.sensitivity import Refits
+    from jaxeco.fitting.sensitivity import Refits
     from jaxeco.results.storage import claim
 
     for other in (other for other in others or [] if other.suffix.casefold() != ".toml"):

@@ -23,8 +23,8 @@ from jaxeco.experiments.experiment import (
 )
 from jaxeco.experiments.simulation import survey_of
 from jaxeco.experiments.uniformity import diagnosis, rank_test
-from jaxeco.families.model_file import as_model
 from jaxeco.inference.trial import LOG_LIKELIHOOD, RANKED_DRAWS
+from jaxeco.protocol.model_file import as_model
 from jaxeco.results.tree import stored_name
 
 FALSE_ALARM = 0.01
@@ -51,7 +51,7 @@ class Calibration(Experiment):
         return rank_test(self.run["datasets"], self.run["ranked_draws"]).band(self.run["threshold"])
 
     def _page(self) -> str:
-        from jaxeco.results.experiment_report import calibration_page
+        from jaxeco.report.experiment_report import calibration_page
 
         return calibration_page(self.run, self.table, self.ranks, self.band)
 

@@ -24,8 +24,8 @@ from jaxeco.experiments.experiment import (
 )
 from jaxeco.experiments.simulation import survey_of
 from jaxeco.experiments.truth import overridden, values_by_name
-from jaxeco.families.model_file import as_model
-from jaxeco.terms.coefficients import INTERCEPT
+from jaxeco.protocol.model_file import as_model
+from jaxeco.terms.formulas.coefficients import INTERCEPT
 from jaxeco.terms.node import Arrays
 
 MOST_DESIGNS = 1000
@@ -40,7 +40,7 @@ class Coverage(Experiment):
     TABLE_FILE, TREE_FILE = "coverage.csv", "estimates.nc"
 
     def _page(self) -> str:
-        from jaxeco.results.experiment_report import coverage_page
+        from jaxeco.report.experiment_report import coverage_page
 
         return coverage_page(self.run, self.table)
 

@@ -12,21 +12,21 @@ import pandas as pd
 import xarray as xr
 
 from jaxeco import __version__
-from jaxeco.data.output import write_csv
+from jaxeco.data.formats.output import write_csv
 from jaxeco.data.survey import Survey
 from jaxeco.errors import Caution, InputError, choices, listing
 from jaxeco.experiments import chunks
 from jaxeco.experiments.engine import ATTEMPTS, Options, Outcome, run_trials
 from jaxeco.experiments.simulation import print_survey
 from jaxeco.experiments.truth import resolve_truth, values_by_name
-from jaxeco.families.family import Family
-from jaxeco.families.model_file import as_model
-from jaxeco.families.study import Study
+from jaxeco.fitting.run import describe, print_priors, spelt_out
 from jaxeco.inference import runtime
 from jaxeco.inference.trial import Trial
+from jaxeco.protocol.family import Family
+from jaxeco.protocol.model_file import as_model
+from jaxeco.protocol.study import Study
+from jaxeco.report.page import add_report
 from jaxeco.results import storage
-from jaxeco.results.fitting import describe, print_priors, spelt_out
-from jaxeco.results.page import add_report
 from jaxeco.results.summary import as_text
 
 MOST_RECORDED_VALUES = 50_000_000

@@ -10,11 +10,11 @@ from jaxeco.errors import InputError
 from jaxeco.experiments.calibration import Calibration
 from jaxeco.experiments.coverage import Coverage
 from jaxeco.experiments.experiment import DATASETS_FILE
-from jaxeco.families.family import Family
-from jaxeco.families.model_file import as_model
+from jaxeco.fitting.fit import load_fit
+from jaxeco.fitting.sensitivity import load_sensitivity
+from jaxeco.protocol.family import Family
+from jaxeco.protocol.model_file import as_model
 from jaxeco.results import storage
-from jaxeco.results.fit import load_fit
-from jaxeco.results.sensitivity import load_sensitivity
 
 
 def load(folder: storage.Folder, model: Family | None = None) -> Any:

@@ -10,12 +10,12 @@ from jaxeco.data.simulated import marked
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, listing
 from jaxeco.experiments.truth import overridden, resolve_truth
-from jaxeco.families.family import Family
-from jaxeco.families.lending import MASKS
-from jaxeco.families.model_file import as_model
+from jaxeco.fitting.run import describe, print_priors
 from jaxeco.inference import runtime
 from jaxeco.inference.trial import simulate_dataset
-from jaxeco.results.fitting import describe, print_priors
+from jaxeco.protocol.family import Family
+from jaxeco.protocol.lending import MASKS
+from jaxeco.protocol.model_file import as_model
 
 MOST_SURVEYS_SHOWN = 6
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxeco.errors import InputError, choices
-from jaxeco.families.study import Study
+from jaxeco.protocol.study import Study
 from jaxeco.terms.blocks import Parameter
 from jaxeco.terms.labels import Quantity, plain
-from jaxeco.terms.priors import REAL
+from jaxeco.terms.priors.given import REAL
 
 
 def _entries(given: Mapping[str, Any], table: str) -> dict[str, Any]:

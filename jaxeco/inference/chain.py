@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxeco.families.study import Study
 from jaxeco.inference import nuts
 from jaxeco.inference.adaptation import Metric, StepSize, Window, first_metric, next_window_end, pulled_back, whitening
+from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
 MOST_STARTS = 100

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxeco.families.study import Study
 from jaxeco.inference import chain as chains
 from jaxeco.inference.chain import Chain, Draw, Effort
 from jaxeco.inference.nuts import select
+from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
 STEPS_BETWEEN_SERVICE = 8

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxeco.families.study import Study
+from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
 MOST_STEPS = 200

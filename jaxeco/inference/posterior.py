@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxeco.families.study import Study
 from jaxeco.inference import chain, runtime
 from jaxeco.inference.chain import Draw, Effort
+from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
 MOST_STORED_UNIT_VALUES = 4_000_000

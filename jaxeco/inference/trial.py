@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxeco.families.study import Study
 from jaxeco.inference import chain, convergence, maximum, runtime
 from jaxeco.inference.chain import Draw, Effort
 from jaxeco.inference.lanes import sample_lanes
+from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays, Node, host, static
 
 RANKED_DRAWS = 63

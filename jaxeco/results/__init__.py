@@ -1,1 +1,1 @@
-"""What follows a fit: summaries, warnings, prediction, checks, plots and reports."""
+"""What a fit holds and says: summary, prediction and storage."""

@@ -13,10 +13,10 @@ from jax import Array
 
 from jaxeco.data.survey import Survey
 from jaxeco.errors import Caution
-from jaxeco.families.family import Family
-from jaxeco.families.study import Study
 from jaxeco.inference import runtime
 from jaxeco.inference.posterior import latent_key
+from jaxeco.protocol.family import Family
+from jaxeco.protocol.study import Study
 from jaxeco.results.stored_model import rebuilt
 from jaxeco.results.summary import summarise
 from jaxeco.results.tree import stored_name

@@ -18,19 +18,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxeco.data.distances_labels import with_label_roles
-from jaxeco.data.files import read_table
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
-from jaxeco.data.table import Table
+from jaxeco.data.tables.files import read_table
+from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, choices, listing, whole_number
-from jaxeco.families.site_predictions import lacks_a_season
 from jaxeco.inference import runtime
 from jaxeco.results.fitted import Fitted
 from jaxeco.results.summary import VALUES_AT_A_TIME, spread
-from jaxeco.terms.grid import match_name
-from jaxeco.terms.new_rows import Rows, evaluate, lacking, own_rows, read_rows
-from jaxeco.terms.predictor import Predictor, parts_of
+from jaxeco.terms.formulas.grid import match_name
+from jaxeco.terms.formulas.new_rows import Rows, evaluate, lacking, lacks_a_season, own_rows, read_rows
+from jaxeco.terms.formulas.predictor import Predictor, parts_of
 
 COLUMNS = ("mean", "sd", "q2.5", "q50", "q97.5", "hdi_low", "hdi_high")
 PIECES_AT_A_TIME = 4
@@ -45,7 +43,7 @@ def predict(fit: Fitted, quantity: str | None, new: Any, seed: int) -> pd.DataFr
     draws, plain, table = fit.flat_draws, plain_predictors(fit), None
     if new is not None:
         used = {name for each in plain.values() for name in each.design.formula.all_columns}
-        table = with_label_roles(new_table(new, fit.run["model"].get("data", {})), fit.survey, used)
+        table = fit.model.with_label_roles(new_table(new, fit.run["model"].get("data", {})), fit.survey, used)
     found, offered = _from_family(fit, quantity, table, seed)
     names = list(dict.fromkeys([*plain, *offered]))
     if quantity is not None:
@@ -134,16 +132,15 @@ def _beside(labels: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
 
 
 def family_predictions(fit: Fitted, table: Table, draws: Mapping[str, np.ndarray], seed: int = 0) -> Mapping[str, Any]:
-    hook = getattr(fit.model, "predictions", None)
     with runtime.computing():
-        return {} if hook is None else hook(fit.study, fit.survey, draws, table, seed)
+        return fit.model.predictions(fit.study, fit.survey, draws, table, seed)
 
 
 def _from_family(
     fit: Fitted, quantity: str | None, table: Table | None, seed: int
 ) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """The summaries of the family's own quantities that were asked for, and the names of all that it offers."""
-    if not hasattr(fit.model, "predictions"):
+    if not fit.model.has_predictions:
         return {}, []
     whole, draws = read_table(own_table(fit.survey), Source()) if table is None else table, fit.flat_draws
 

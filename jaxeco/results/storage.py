@@ -18,7 +18,7 @@ import pandas as pd
 from xarray import Variable
 
 from jaxeco import __version__
-from jaxeco.data.output import write_csv
+from jaxeco.data.formats.output import write_csv
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError
 

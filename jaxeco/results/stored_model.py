@@ -8,10 +8,10 @@ from typing import Any
 
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, listing
-from jaxeco.families.family import TABLES, Family
-from jaxeco.families.model_file import model_from
-from jaxeco.families.study import Study
 from jaxeco.inference import runtime
+from jaxeco.protocol.family import TABLES, Family
+from jaxeco.protocol.model_file import model_from
+from jaxeco.protocol.study import Study
 from jaxeco.results.storage import as_json
 
 LONGEST_SHOWN = 60

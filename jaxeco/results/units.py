@@ -10,7 +10,7 @@ import xarray as xr
 from jax import Array
 
 from jaxeco.errors import InputError, whole_number
-from jaxeco.families.study import Study
+from jaxeco.protocol.study import Study
 from jaxeco.results.fitted import Fitted
 from jaxeco.results.tree import labelled
 from jaxeco.terms.node import Arrays

@@ -1,1 +1,1 @@
-"""The pieces that families are made of: formulas, priors, parameters and shared sums."""
+"""What a parameter is: formulas, priors, covariates and blocks."""

@@ -13,11 +13,12 @@ from jax import Array
 from numpyro.distributions import ImproperUniform, biject_to, constraints
 
 from jaxeco.errors import InputError
+from jaxeco.terms.gamma import LOG_ROOT_TWO_PI
 from jaxeco.terms.labels import Quantity
+from jaxeco.terms.links import log_probabilities, sigmoid
 from jaxeco.terms.node import Arrays, Node, host, static
-from jaxeco.terms.numerics import LOG_ROOT_TWO_PI, log_probabilities, sigmoid
-from jaxeco.terms.prior_text import Prior, as_prior
-from jaxeco.terms.priors import PROBABILITY, REAL, Priors, Range, checked, spell, support_of
+from jaxeco.terms.priors.given import PROBABILITY, REAL, Priors, Range, checked, spell, support_of
+from jaxeco.terms.priors.text import Prior, as_prior
 
 SCALAR = Quantity()
 STRETCH, STRETCH_FROM = 2.5, 2.0

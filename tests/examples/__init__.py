@@ -15,8 +15,8 @@ A family whose likelihood has no such form sets the function to None, and says b
 from dataclasses import dataclass
 from importlib import import_module
 
-from jaxeco.families import BUILT_IN
-from jaxeco.families.family import Family
+from jaxeco.protocol.family import Family
+from jaxeco.protocol.registry import BUILT_IN
 
 
 @dataclass(frozen=True)

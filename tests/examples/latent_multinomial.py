@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 import jaxeco as je
 from tests.examples import Example
-from tests.families.test_latent_multinomial import ghost_model
+from tests.families.latent.test_latent_multinomial import ghost_model
 
 
 def tracks_or_sighting(params):

@@ -10,11 +10,11 @@ from numpyro.infer.util import initialize_model
 from scipy import stats
 
 import jaxeco as je
-from jaxeco.families import BUILT_IN
-from jaxeco.families.model_file import model_from
+from jaxeco.fitting.run import spelt_out
 from jaxeco.inference import runtime
-from jaxeco.results.fitting import spelt_out
-from jaxeco.terms.population import PopulationSize
+from jaxeco.protocol.model_file import model_from
+from jaxeco.protocol.registry import BUILT_IN
+from jaxeco.sums.population import PopulationSize
 from tests.examples import module_of
 
 FALSE_ALARM = 1e-4

@@ -7,9 +7,9 @@ import pytest
 from scipy.special import expit
 
 import jaxeco as je
-from jaxeco.results.cautions import bound_cautions
+from jaxeco.checks.cautions import bound_cautions
 from tests.examples.closed import all_histories
-from tests.results.conftest import made_up
+from tests.fits import made_up
 
 pytestmark = pytest.mark.usefixtures("double")
 

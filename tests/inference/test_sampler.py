@@ -11,9 +11,9 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 import jaxeco as je
-from jaxeco.families.study import Study
 from jaxeco.inference import chain, runtime
 from jaxeco.inference.lanes import sample_lanes
+from jaxeco.protocol.study import Study
 from jaxeco.terms.node import static
 from tests.examples.occupancy import gappy_sites
 

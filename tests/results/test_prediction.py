@@ -8,13 +8,13 @@ import pytest
 from scipy.special import expit, logit
 
 import jaxeco as je
-from jaxeco.families.seasons import later_seasons
-from jaxeco.results.fit import as_fitted
+from jaxeco.families.sites.seasons import later_seasons
+from jaxeco.fitting.fit import as_fitted
 from jaxeco.results.prediction import COLUMNS, intervals
 from jaxeco.results.summary import summarise
+from jaxeco.terms.formulas.new_rows import evaluate, lacking, read_rows
 from jaxeco.terms.labels import Quantity, numbered
-from jaxeco.terms.new_rows import evaluate, lacking, read_rows
-from tests.results.conftest import MARKUP, RICH, UNITS, birds, lines, made_up, quietly
+from tests.fits import MARKUP, RICH, UNITS, birds, lines, made_up, quietly
 
 
 def coefficients(fit, name):

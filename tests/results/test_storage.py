@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 import jaxeco as je
+from jaxeco.fitting.fit import as_fitted
 from jaxeco.results import storage
-from jaxeco.results.fit import as_fitted
-from tests.results.conftest import RICH, birds, hares
+from tests.fits import RICH, birds, hares
 
 
 @pytest.fixture(scope="module")

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxeco as je
-from jaxeco.terms.formulas import parse_formula
+from jaxeco.terms.formulas.parsing import parse_formula
 
 SITES = pd.DataFrame(
     {

@@ -10,8 +10,8 @@ from scipy import stats
 from jaxeco.errors import InputError
 from jaxeco.terms.blocks import Parameter
 from jaxeco.terms.labels import Quantity
-from jaxeco.terms.prior_text import as_prior
-from jaxeco.terms.priors import PROBABILITY, Priors
+from jaxeco.terms.priors.given import PROBABILITY, Priors
+from jaxeco.terms.priors.text import as_prior
 
 THREE = Quantity({"time": ["1", "2", "3"]})
 numbers = st.floats(allow_nan=False, allow_infinity=False)

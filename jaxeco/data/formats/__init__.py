@@ -1,1 +1,1 @@
-"""The files of other programs, each read to a Table."""
+"""Bytes to cells: text, Excel, R, MARK and PRESENCE."""

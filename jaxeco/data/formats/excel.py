@@ -10,9 +10,9 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from jaxeco.data import limits
 from jaxeco.data.formats.parts import choose_part
-from jaxeco.data.sheets import rows_table
-from jaxeco.data.table import Table
-from jaxeco.data.values import Spelling
+from jaxeco.data.formats.values import Spelling
+from jaxeco.data.tables.sheets import rows_table
+from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError
 
 # The address of a cell that holds something. One that is only formatted closes its own tag.

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data import limits
-from jaxeco.data.sheets import frame_table, headed_frame
+from jaxeco.data.formats.values import Spelling, text_of
 from jaxeco.data.source import Source, as_list
-from jaxeco.data.table import Table
-from jaxeco.data.values import Spelling, text_of
+from jaxeco.data.tables.sheets import frame_table, headed_frame
+from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError
 
 _LACKING = re.compile(r"(known\s+fate|nest\s+survival)\s+group", re.IGNORECASE)

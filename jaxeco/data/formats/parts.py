@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from jaxeco.data.values import fold
+from jaxeco.data.formats.values import fold
 from jaxeco.errors import InputError, choices, listing
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxeco.data.formats.parts import choose_part
 from jaxeco.data.formats.r_objects import RValue, damaged, read_objects
-from jaxeco.data.sheets import ROW_NAMES, frame_table, headed_frame
-from jaxeco.data.table import Table
-from jaxeco.data.values import Spelling
+from jaxeco.data.formats.values import Spelling
+from jaxeco.data.tables.sheets import ROW_NAMES, frame_table, headed_frame
+from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError
 
 Columns = list[tuple[str, Any]]

@@ -9,7 +9,7 @@ import pandas as pd
 from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectType, parse_data
 
 from jaxeco.data import limits
-from jaxeco.data.text import decode
+from jaxeco.data.formats.text import decode
 from jaxeco.errors import InputError
 
 # How ASCII, UTF-8, Latin-1 and missing strings, and NULL, start. Each costs far more to parse than its few bytes.

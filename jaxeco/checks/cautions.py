@@ -1,0 +1,57 @@
+"""Warnings about a posterior, found from the model and the draws. Each says what to do."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.errors import Caution, listing
+from jaxeco.protocol.study import Study
+
+LEAST_ESS = 400
+LARGEST_R_HAT = 1.01
+MOST_MASS_NEAR_BOUND = 0.005
+
+
+def unconverged(summary: pd.DataFrame) -> pd.DataFrame:
+    sound = (summary["ess_bulk"] >= LEAST_ESS) & (summary["r_hat"] <= LARGEST_R_HAT) & np.isfinite(summary["mean"])
+    return summary[~sound].sort_values("ess_bulk")
+
+
+def sampling_cautions(summary: pd.DataFrame, divergences: int, transitions: int) -> list[Caution]:
+    cautions = []
+    if divergences:
+        message = (
+            f"{divergences:,} of {transitions:,} transitions diverged, so part of the posterior may have been missed. "
+            "Set narrower priors on weakly informed parameters, or simplify the model; "
+            "`calibrate` shows whether it matters."
+        )
+        cautions.append(Caution("divergences", message))
+    if len(poor := unconverged(summary)):
+        message = (
+            f"The chains have not converged for {listing(poor.index, 6)}: the smallest bulk ESS is "
+            f"{poor['ess_bulk'].min():.0f} (aim for {LEAST_ESS}) and the largest R-hat {poor['r_hat'].max():.3f} (aim "
+            f"for {LARGEST_R_HAT}). Raise draws and warmup. "
+            "If that does not help, narrow the priors or simplify the model."
+        )
+        cautions.append(Caution("not_converged", message))
+    return cautions
+
+
+def bound_cautions(study: Study, draws: Mapping[str, np.ndarray]) -> list[Caution]:
+    """A posterior that has not died away in the last tenth of its way to a bound would change if the bound moved."""
+    reached = []
+    for block in study.blocks:
+        for name, bounds in block.upper_bounds().items():
+            by_row = draws[name].reshape(-1, bounds.size).T
+            for row, values, bound in zip(block.reports[name].rows(name), by_row, bounds.ravel(), strict=True):
+                if np.isfinite(bound):
+                    share = np.mean(values >= bound - (bound - values.min()) / 10)
+                    if share > MOST_MASS_NEAR_BOUND:
+                        reached.append(f"{row} ({share:.1%} of draws near {bound:g})")
+    message = (
+        f"The posterior reaches the upper bound of the prior on {listing(reached, 6)}, so the answer depends on that "
+        "bound. Raise it and fit again. If the answer keeps moving, the data set no upper limit: use a prior that you "
+        "can defend, and report it."
+    )
+    return [Caution("prior_bound", message)] if reached else []

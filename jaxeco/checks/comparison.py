@@ -1,0 +1,156 @@
+"""PSIS-LOO (Vehtari, Gelman and Gabry 2017) on the marginal likelihood of each site or animal, smoothed by ArviZ."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, softmax
+
+from jaxeco.errors import Caution, InputError, announce, listing
+from jaxeco.fitting.several import fits_of_one_survey
+from jaxeco.results import storage
+from jaxeco.results.fitted import Fitted
+from jaxeco.results.units import MOST_VALUES, pointwise_chunks
+
+FEWEST_DRAWS, ENOUGH_DRAWS = 100, 1000
+STACKING_STEPS = 2000
+
+
+class Loo(NamedTuple):
+    """Arrays with an entry for each entry of `Study.pointwise`."""
+
+    elpd: np.ndarray
+    fitted: np.ndarray
+    pareto_k: np.ndarray
+    weights: np.ndarray
+    draws: int
+
+
+def compare(*fits: Any) -> pd.DataFrame:
+    """Rank fits of one data set by how well they predict a site or animal that was left out.
+
+    Give two or more fits or their folders, a list of them, or a dict that names them. The best comes first. A large
+    Pareto k is raised as an `InferenceWarning`.
+    """
+    table, cautions = comparison(fits_of_one_survey(fits))
+    announce(cautions)
+    return table
+
+
+def comparison(fits: Mapping[str, Fitted]) -> tuple[pd.DataFrame, list[Caution]]:
+    _refuse_unlike(fits)
+    results = {name: leave_one_out(fit) for name, fit in fits.items()}
+    weights = next(iter(results.values())).weights
+    order = sorted(results, key=lambda name: -(weights @ results[name].elpd))
+    best, rows, cautions = results[order[0]], [], []
+    shares = _stacking(np.array([results[name].elpd[weights > 0] for name in order]), weights[weights > 0])
+    for name, share in zip(order, shares, strict=True):
+        loo = results[name]
+        limit = min(1 - 1 / math.log10(loo.draws), 0.7)
+        high = int(weights @ (loo.pareto_k > limit))
+        rows.append(
+            {
+                "elpd": weights @ loo.elpd,
+                "se": _standard_error(loo.elpd, weights),
+                "p_loo": weights @ (loo.fitted - loo.elpd),
+                "elpd_diff": weights @ (loo.elpd - best.elpd),
+                "se_diff": _standard_error(loo.elpd - best.elpd, weights),
+                "weight": share,
+                "max_pareto_k": loo.pareto_k[weights > 0].max(),
+                "high_pareto_k": high,
+            }
+        )
+        if high:
+            message = (
+                f"{name}: Pareto k is above {limit:.2g} for {high:,} of {weights.sum():,.0f} units, so its elpd is "
+                "unreliable, and likely too high. Single units sway this fit, as when each has a random effect of its "
+                "own. Look for outliers, or simplify the model."
+            )
+            cautions.append(Caution("pareto_k", message))
+        for code in (each.code for each in fits[name].warnings if each.code in ("not_converged", "divergences")):
+            cautions.append(
+                Caution(code, f"{name}: its fit has this warning, which its elpd inherits. Mend that first.")
+            )
+    return pd.DataFrame(rows, pd.Index(order, name="name")), cautions
+
+
+def _refuse_unlike(fits: Mapping[str, Fitted]) -> None:
+    """What is predicted of the response must be the same in all."""
+
+    def units(fit: Fitted) -> tuple[Any, ...]:
+        weights = next(pointwise_chunks(fit, None))[1]
+        if not weights.any():
+            raise InputError(f"{fit.survey.name} has no site or animal that could be left out. Check the data.")
+        return fit.model.layout, fit.study.pointwise_of, storage.fingerprint(weights)
+
+    (first, one), *others = fits.items()
+    for name, fit in fits.items():
+        if len(fit.picks(None)) < FEWEST_DRAWS:
+            raise InputError(f"{name} has too few draws for PSIS-LOO. Fit it again with {FEWEST_DRAWS} or more.")
+    reference = units(one)
+    for name, other in others:
+        mine, theirs = one.study.observed, other.study.observed
+        # A covariate model keeps its design rows among the observations, and those do follow the formula.
+        shared = [key for key in mine if key in theirs and not key.endswith((" terms", " offset"))]
+        shared = shared if type(one.model) is type(other.model) else []
+        if reference != units(other) or not all(np.array_equal(mine[key], theirs[key]) for key in shared):
+            models = listing(dict.fromkeys(fit.run["model"]["family"] for fit in (one, other)))
+            raise InputError(
+                f"{first} and {name} ({models}) score different units, or different parts of the data, so their "
+                "likelihoods are not on one scale. Compare models that condition on the same things, and that keep "
+                "and group the observations in the same way."
+            )
+
+
+def leave_one_out(fit: Fitted) -> Loo:
+    """Units whose likelihood is the same at every draw are smoothed once, and the rest a bounded number at a time."""
+    total = len(fit.picks(None))
+    weights = next(pointwise_chunks(fit, None))[1]
+    most = min(total, max(MOST_VALUES // len(weights), ENOUGH_DRAWS))
+    signature, generator = np.zeros(len(weights)), np.random.default_rng(0)
+    for chunk, _ in pointwise_chunks(fit, most):
+        signature += (chunk * generator.uniform(1, 2, (len(chunk), 1))).sum(0)
+    _, first, same = np.unique(signature, return_index=True, return_inverse=True)
+    efficiency = float(np.clip(np.nan_to_num(fit.summary["ess_bulk"].median() / most, nan=1), 0.05, 1))
+    results, step = [], MOST_VALUES // 2 // most
+    for start in range(0, len(first), step):
+        units, done = first[start : start + step], 0
+        values = np.empty((len(units), most))
+        for chunk, _ in pointwise_chunks(fit, most):
+            values[:, done : done + len(chunk)], done = chunk[:, units].T, done + len(chunk)
+        results += [_smoothed(row, efficiency) for row in values]
+    elpd, fitted, pareto_k = np.array(results)[same].T
+    return Loo(elpd, fitted, pareto_k, weights, most)
+
+
+def _smoothed(values: np.ndarray, efficiency: float) -> tuple[float, float, float]:
+    from arviz_stats.base import array_stats
+
+    if not np.isfinite(values).all():
+        raise InputError(
+            "A unit has no probability at some draw of a fit, so PSIS-LOO cannot be used. Look for outliers."
+        )
+    fitted = float(logsumexp(values)) - math.log(len(values))
+    if np.ptp(values) < 1e-12:
+        return fitted, fitted, 0.0
+    with np.errstate(all="ignore"):
+        try:
+            log_weights, pareto_k = array_stats.psislw(values - values.min(), r_eff=efficiency)
+        except ValueError:  # The largest ratios are all equal, so they have no tail to smooth.
+            log_weights, pareto_k = -values - logsumexp(-values), np.array(0.0)
+    return float(logsumexp(log_weights + values)), fitted, float(np.nan_to_num(pareto_k, nan=np.inf, posinf=np.inf))
+
+
+def _standard_error(values: np.ndarray, weights: np.ndarray) -> float:
+    units = weights.sum()
+    return float(np.sqrt(weights @ (values - weights @ values / units) ** 2 * units / max(units - 1, 1)))
+
+
+def _stacking(elpd: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The mixture of the models that predicts best (Yao and others 2018), by EM. ArviZ's takes no frequencies."""
+    densities, shares = softmax(elpd, axis=0), np.full(len(elpd), 1 / len(elpd))
+    for _ in range(STACKING_STEPS):
+        shares = shares * (densities @ (weights / (shares @ densities))) / weights.sum()
+    return shares.round(4)

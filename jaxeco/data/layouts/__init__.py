@@ -1,0 +1,1 @@
+"""Tables to a Survey: a reader for each kind of data."""

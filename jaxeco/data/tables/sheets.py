@@ -1,0 +1,208 @@
+"""From rows of cells, a DataFrame or an array to a Table: the header, empty rows and the names of columns."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.data import limits
+from jaxeco.data.formats.output import unescape
+from jaxeco.data.formats.values import ANSWERS, MISSING, Spelling, fold, shown_mark, text_of
+from jaxeco.data.tables.table import Table
+from jaxeco.errors import InputError
+
+ROW_NAMES = "row names"
+_HEAD_ROWS = 50
+_CHUNK_CELLS = 200_000
+_HISTORY = re.compile(r"[01.]{2,}")
+_TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|summe|mean|average|gesamt|合計):?")
+
+Row = tuple[int, Sequence[Any]]
+
+
+def rows_table(rows: Iterable[Sequence[Any]], name: str, spelling: Spelling) -> Table:
+    """The table in the rows of a text file or worksheet, below any title."""
+    numbered = _filled(rows, name)
+    head = list(islice(numbered, _HEAD_ROWS))
+    if not head:
+        raise InputError(f"{name} is empty. It needs a header and a row for each site, animal or observation.")
+    start = _header_position(head)
+    header = [_tidy(cell) for cell in head[start][1]]
+    if made_up := _names_for_bare_data(header):
+        header, body = made_up, head[start:]
+    elif len(header) > 3 and all(fold(cell) in ("0", "1") for cell in header[1:4]):
+        raise InputError(f"{name}, row {head[start][0]}: this is data, not a header. Add one, such as site,y1,y2,y3.")
+    else:
+        body = head[start + 1 :]
+        if body and all(len(row) == len(header) + 1 and _tidy(row[-1]) != "" for _, row in body):
+            header = ["", *header]  # R's write.table gives the row names no heading.
+    cells, lines = _gather(chain(body, numbered), header, name)
+    if len(cells) > 2 and _TOTAL.fullmatch(fold(cells[-1, 0])) and fold(cells[-2, 0]) != fold(cells[-1, 0]):
+        raise InputError(
+            f"{name}, row {lines[-1]}: {cells[-1, 0]!r} starts a summary row, which is not data. Remove it."
+        )
+    kept = [at for at, heading in enumerate(header) if heading != "" or (cells[:, at] != "").any()]
+    frame = pd.DataFrame(cells if len(kept) == len(header) else cells[:, kept], dtype=object, copy=False)
+    sample = pd.unique(cells[:: max(1, cells.size // 20_000)].ravel())
+    spelling = replace(spelling, usual_mark=shown_mark(sample))
+    return _named(frame, [header[at] for at in kept], name, lines, spelling)
+
+
+def headed_frame(columns: Sequence[tuple[str, Any]]) -> pd.DataFrame:
+    """A frame of (heading, values), in which a heading may come twice."""
+    frame = pd.DataFrame({at: values for at, (_, values) in enumerate(columns)})
+    return frame.set_axis([heading for heading, _ in columns], axis=1)
+
+
+def frame_table(frame: pd.DataFrame, name: str, spelling: Spelling, lines: np.ndarray | None = None) -> Table:
+    """A DataFrame's cells. Categorical columns are factors, and an index of labels becomes a column."""
+    limits.check_shape(name, *frame.shape)
+    headings = [".".join(map(text_of, c)) if isinstance(c, tuple) else c for c in frame.columns]
+    if headings == list(range(len(headings))):
+        headings = _default_names(len(headings), frame.shape[1] == 1 and frame.dtypes.iloc[0].kind in "OUT")
+    columns = [frame.iloc[:, at] for at in range(frame.shape[1])]
+    for level, label in reversed(list(enumerate(frame.index.names))):
+        index = frame.index.get_level_values(level)
+        if label not in headings and (label is not None or index.dtype.kind not in "iu"):
+            headings, columns = [label or "", *headings], [index.to_series(), *columns]
+    cells = pd.DataFrame({at: _plain_column(column) for at, column in enumerate(columns)})
+    table = _named(cells, headings, name, np.arange(1, len(frame) + 1) if lines is None else lines, spelling)
+    for heading, column in zip(table.columns, columns, strict=True):
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            table.levels[heading] = [text_of(level) for level in column.cat.categories]
+    return table
+
+
+def array_table(data: Any, name: str, spelling: Spelling) -> Table:
+    """Histories as text, or an array on (unit, occasion), (site, season, visit) or (site, species, season, visit)."""
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise InputError(f"The rows of {name} differ in length. Pad the short ones with NaN.") from None
+    if array.dtype.names:
+        return frame_table(pd.DataFrame(array), name, spelling)
+    if not 1 <= array.ndim <= 4 or array.size == 0:
+        raise InputError(
+            f"{name} has the shape {array.shape}. It needs a row for each site or animal, "
+            "and a column for each occasion."
+        )
+    limits.check_shape(name, len(array), array[0].size)
+    if np.ma.is_masked(data):
+        array = np.where(np.ma.getmaskarray(data), np.nan, array)
+    frame = pd.DataFrame(array.reshape(len(array), -1))
+    if array.ndim > 2:
+        stems = ["y"] if array.ndim == 3 else [f"species{at + 1}" for at in range(array.shape[1])]
+        frame.columns = [f"{stem}.{t + 1}.{j + 1}" for stem in stems for t, j in np.ndindex(array.shape[-2:])]
+    return replace(frame_table(frame, name, spelling), facts={"axes": array.ndim})
+
+
+def _plain_column(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        return column.reset_index(drop=True)
+    cells = column.astype(object).to_numpy(copy=True)
+    cells[pd.isna(cells)] = None
+    if pd.api.types.infer_dtype(cells) == "mixed":  # Lists and the like cannot be hashed.
+        cells[:] = [cell if cell is None or np.isscalar(cell) else str(cell) for cell in cells]
+    return pd.Series(cells, dtype=object)
+
+
+def _named(cells: pd.DataFrame, headings: list[Any], name: str, lines: np.ndarray, spelling: Spelling) -> Table:
+    names = [text_of(heading) for heading in headings]
+    if names and names[0] in ("", "Unnamed: 0"):
+        names[0] = ROW_NAMES
+    names = [text or f"(column {at + 1})" for at, text in enumerate(names)]
+    seen: Counter[str] = Counter()
+    unique = []
+    for text in names:
+        seen[text] += 1
+        unique.append(text if seen[text] == 1 else f"{text} (copy {seen[text]})")
+    cells.columns = pd.Index(unique, dtype=object)
+    return Table(cells, name, lines, spelling, repeated=frozenset(text for text in seen if seen[text] > 1))
+
+
+def _tidy(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    cell = cell.strip().strip("\ufeff\u200b\x1a")
+    return unescape(cell) if "'" in cell else cell
+
+
+def _filled(rows: Iterable[Sequence[Any]], name: str) -> Iterator[Row]:
+    for line, row in enumerate(rows, 1):
+        if line > limits.ROWS or len(row) > limits.COLUMNS:
+            limits.check_shape(name, line, len(row))
+        if any(_tidy(cell) != "" for cell in row):
+            yield line, row
+
+
+def _header_position(head: list[Row]) -> int:
+    """The first row that is about as full as the table: a title or a note fills a cell or two."""
+    filled = [sum(_tidy(cell) != "" for cell in row) for _, row in head]
+    lengths = Counter(len(row) for _, row in reversed(head))
+    width = lengths.most_common(1)[0][0]
+    usual = sorted(filled)[len(filled) // 2]
+    fullest = filled.index(max(filled))
+    words = [fold(cell) for cell in head[fullest][1] if _tidy(cell) != ""]
+    if width > 1 and fullest < len(head) - 1 and len(set(words)) == len(words) and all(map(_is_heading, words)):
+        return fullest
+    for at, (_, row) in enumerate(head[:-1]):
+        if width == 1:
+            below = text_of(head[at + 1][1][0])
+            worded = bool(re.match(r"#|[^\W\d]", below)) and fold(below) not in MISSING
+            titled = len(row) > 1 or (bool(re.search("[ #]", text_of(row[0]))) and worded)
+        else:
+            sparse = filled[at] <= usual / 2 and not (usual == 2 and _tidy(row[0]) == "")
+            titled = sparse or (len(row) < width - 1 and len(head[at + 1][1]) != width) or _is_note(row, width)
+        if not titled:
+            return at
+    return len(head) - 1 if filled[-1] > filled[0] else 0
+
+
+def _is_heading(text: str) -> bool:
+    return text[:1].isalpha() and (text == "y" or text not in (*MISSING, *ANSWERS, "true", "false"))
+
+
+def _is_note(row: Sequence[Any], width: int) -> bool:
+    return len(row) != width and text_of(row[0]).startswith("#")
+
+
+def _default_names(width: int, histories: bool) -> list[Any]:
+    return ["ch"] if histories else [f"y{at + 1}" for at in range(width)]
+
+
+def _names_for_bare_data(first: list[Any]) -> list[Any] | None:
+    """Names for a file that starts with detections instead of a header."""
+    texts = [fold(cell) for cell in first]
+    histories = len(texts) == 1 and bool(_HISTORY.fullmatch(texts[0]))
+    bare = histories or all(text in ("0", "1") or text in MISSING for text in texts)
+    return _default_names(len(texts), histories) if bare and texts != ["", "0", "1"] else None
+
+
+def _gather(rows: Iterator[Row], header: list[Any], name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The cells, tidied a chunk at a time so that equal cells share one string."""
+    width = len(header)
+    needed = max(at + 1 for at, heading in enumerate(header) if heading != "")
+    blocks, lines = [np.empty((0, width), object)], []
+    while chunk := list(islice(rows, max(1, _CHUNK_CELLS // width))):
+        lines += [line for line, _ in chunk]
+        limits.check_shape(name, len(lines), width)
+        fitted = (row if len(row) == width else _fit(row, width, needed, f"{name}, row {n}") for n, row in chunk)
+        codes, values = pd.factorize(np.fromiter(chain.from_iterable(fitted), object), use_na_sentinel=False)
+        blocks.append(np.fromiter(map(_tidy, values), object)[codes].reshape(-1, width))
+    return np.concatenate(blocks), np.array(lines, np.int64)
+
+
+def _fit(row: Sequence[Any], width: int, needed: int, place: str) -> list[Any]:
+    if len(row) < needed or any(_tidy(cell) != "" for cell in row[width:]):
+        mend = (
+            "Write NA for what is missing, and remove any notes below the table."
+            if len(row) < needed
+            else "Put quotes round any cell that holds the separator, such as a number with a decimal comma."
+        )
+        raise InputError(f"{place}: the header has {needed} cells, but this row has {len(row)}. {mend}")
+    return [*row[:width], *[""] * (width - len(row))]

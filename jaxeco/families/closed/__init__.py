@@ -1,0 +1,6 @@
+"""Closed populations: every animal is there on every occasion."""
+
+FAMILIES = {
+    "closed": "closed.family.Closed",
+    "loglinear": "loglinear.family.Loglinear",
+}

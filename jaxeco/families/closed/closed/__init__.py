@@ -1,0 +1,1 @@
+"""The closed family. model.py has the mathematics."""

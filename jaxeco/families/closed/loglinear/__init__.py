@@ -1,0 +1,1 @@
+"""The loglinear family. model.py has the mathematics."""

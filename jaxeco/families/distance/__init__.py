@@ -1,0 +1,5 @@
+"""Distance sampling. model.py has the mathematics."""
+
+FAMILIES = {
+    "distance": "family.Distance",
+}

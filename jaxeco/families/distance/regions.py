@@ -1,0 +1,176 @@
+"""From the objects in the covered strips to the number and density in the regions that they sample.
+
+Counts have the axes [measure, region]. The first measure counts objects; with groups, a second counts their members.
+"""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxeco.data.formats.values import natural_order
+from jaxeco.data.layouts.distances.strip import Strip
+from jaxeco.data.layouts.distances.transects import AREA, EFFORT, REGION, SAMPLE, SIZE
+from jaxeco.data.survey import Survey
+from jaxeco.data.tables.units import area_factor
+from jaxeco.errors import InputError
+from jaxeco.sums.numerics import tally
+from jaxeco.sums.unseen_covariates import CovariateModel
+from jaxeco.terms.draws import draw_poisson
+from jaxeco.terms.labels import Quantity
+from jaxeco.terms.node import Arrays, Node, host, static
+
+MEASURES = ("", "_individuals")
+
+
+class Regions(Node):
+    """Areas are in the user's unit if `has_units`, and otherwise only in proportion."""
+
+    of_transect: np.ndarray  # [transect]
+    strips: np.ndarray  # [transect]: the area covered
+    covered: np.ndarray  # [region]
+    area: np.ndarray | None  # [region]
+    sizes: np.ndarray  # [measure, size]: what a group of each size adds to each measure
+    size_of_node: np.ndarray  # [node]
+    size_key: str | None = static(default=None)
+    has_units: bool = static()
+    labels: list[str] = host()
+
+    @classmethod
+    def of(cls, survey: Survey, strip: Strip, share: float | None, needs_density: bool) -> Self:
+        """`share` is the part of each region that is covered, if it is given and not to be worked out."""
+        own = {name: survey.covariates[name].values for name in (REGION, EFFORT, AREA) if name in survey.covariates}
+        units, count = survey.facts["units"], survey.size("transect")
+        names = own.get(REGION, np.full(count, "1", object))
+        labels = sorted(set(names), key=natural_order)
+        of_transect = pd.Index(labels).get_indexer(pd.Index(names)).astype(np.int32)
+        has_area = share is None and AREA in own and bool(own[AREA].all())
+        has_effort = EFFORT in own or (strip.point and SAMPLE in survey.covariates)
+        if (needs_density or has_area) and not has_effort:
+            raise InputError(
+                f"{survey.name} gives no effort, so the covered area is unknown, and with it the density. Add Effort, "
+                "the length of each line or the visits to each point (effort in [design]), or name its column in "
+                '[data], as columns = { effort = "length" }.'
+            )
+        has_units = has_effort and (needs_density or has_area or bool(units) or (EFFORT in own and share is None))
+        strips = own.get(EFFORT, np.ones(count)) * strip.cover
+        strips = strips * area_factor(units, strip.point, survey.name) if has_units else strips / strips.sum()
+        covered = np.bincount(of_transect, strips)
+        area = None if share is None else covered / share
+        if has_area:
+            area = own[AREA][np.unique(of_transect, return_index=True)[1]]
+            area = np.where(np.isclose(area, covered, rtol=1e-9, atol=0), covered, area)
+        return cls(
+            of_transect=of_transect,
+            strips=strips,
+            covered=covered,
+            area=area,
+            sizes=np.ones((1, 1)),
+            size_of_node=np.zeros(1, np.int32),
+            has_units=has_units,
+            labels=labels,
+        )
+
+    def with_sizes(self, covariates: CovariateModel) -> Self:
+        key = next((part.key for part in covariates.parts if part.name == SIZE), None)
+        if key is None:
+            return self.replace(size_of_node=np.zeros(covariates.size, np.int32))
+        sizes, of_node = np.unique(covariates.nodes[SIZE], return_inverse=True)
+        return self.replace(sizes=np.stack([np.ones(len(sizes)), sizes]), size_of_node=of_node, size_key=key)
+
+    @property
+    def measures(self) -> tuple[str, ...]:
+        return MEASURES[: len(self.sizes)]
+
+    @property
+    def whole_area(self) -> Array:
+        assert self.area is not None
+        return jnp.sum(self.area)
+
+    @property
+    def uncovered(self) -> Array:
+        assert self.area is not None
+        return jnp.maximum(self.area - self.covered, 0)
+
+    @property
+    def reports(self) -> dict[str, Quantity]:
+        """The labels of what `totals` returns."""
+        stems = {"N_covered{}": Quantity(whole=True)}
+        if self.area is not None:
+            stems["N{}"] = Quantity(whole=True)
+        if self.area is not None and len(self.labels) > 1:
+            stems["N{}_region"] = Quantity({"region": self.labels}, whole=True)
+        return {stem.format(measure): each for measure in self.measures for stem, each in stems.items()}
+
+    def mean(self, by_region: Array) -> Array:
+        """Over the whole area or, where that is unknown, over the covered area."""
+        weights = self.covered if self.area is None else self.area
+        return by_region @ weights / weights.sum()
+
+    def by_size(self, by_node: Array) -> Array:
+        return tally(self.size_of_node, by_node, self.sizes.shape[1])
+
+    def count(self, objects: Arrays, on: Array, weight: Array) -> Array:
+        """Counts from a list of objects, each `on` a transect."""
+        measures = [weight] if self.size_key is None else [weight, weight * objects[self.size_key]]
+        return tally(jnp.asarray(self.of_transect)[on], jnp.stack(measures, 1), len(self.covered)).T
+
+    def counted(self, groups: Array) -> Array:
+        """Counts from numbers of groups [region, size]."""
+        return self.sizes @ groups.T
+
+    def around(self, key: Array, covered: Array, density: Array, size_shares: Array) -> Array | None:
+        """The counts in the regions, where objects outside the strips are Poisson with this density.
+
+        Strips that add up to more than their region count the same ground again, and only sample its density.
+        """
+        if self.area is None:
+            return None
+        outside = self.counted(draw_poisson(key, (density * self.uncovered)[:, None] * size_shares))
+        expected = self.counted((density * self.area)[:, None] * size_shares)
+        return jnp.where(self.covered > self.area, jnp.round(expected), covered + outside)
+
+    def totals(self, covered: Array, whole: Array | None) -> Arrays:
+        totals = {}
+        for at, measure in enumerate(self.measures):
+            totals[f"N_covered{measure}"] = covered[at].sum()
+            if whole is not None:
+                totals[f"N{measure}"] = whole[at].sum()
+            if whole is not None and len(self.covered) > 1:
+                totals[f"N{measure}_region"] = whole[at]
+        return {name: jnp.round(total) for name, total in totals.items()}
+
+    def densities(self, whole: Array | None, sampled: Array) -> Arrays:
+        """N over the area where N counts real objects, and otherwise the density that the strips have `sampled`."""
+        if whole is not None and self.area is not None:
+            sampled = jnp.where(jnp.any(self.covered > self.area), sampled, whole.sum(1) / self.area.sum())
+        return {f"density{measure}": sampled[at] for at, measure in enumerate(self.measures) if self.has_units}
+
+    def poisson_estimates(self, covered: Array, variance: Array, density: Array) -> dict[str, tuple[Array, Array]]:
+        """The mean and variance of N, from those of the number in each region's strips, at a known density."""
+        if self.area is None:
+            return {}
+        again, outside = self.covered > self.area, density * self.uncovered
+        mean = jnp.where(again, density * self.area, covered + outside)
+        return {"N": (mean.sum(), jnp.where(again, 0, variance + outside).sum())}
+
+    def scaled_estimates(self, covered: Array, variance: Array) -> dict[str, tuple[Array, Array]]:
+        """N and density from an estimate of the number in all the strips, with the chance of being in one."""
+        searched = self.covered.sum()
+        share = 0 if self.area is None else searched / self.area.sum()
+        density = covered / searched, (variance + covered * jnp.where(share > 1, 1, 1 - share)) / searched**2
+        estimates = {"density": density} if self.has_units else {}
+        if self.area is not None:
+            estimates["N"] = density[0] * self.area.sum(), density[1] * self.area.sum() ** 2
+        return estimates
+
+
+def share_out(key: Array, count: Array, weights: Array) -> Array:
+    """A multinomial draw of the shape of `weights`, which need not sum to one."""
+    if weights.size == 1:
+        return jnp.reshape(count, weights.shape)
+    flat = jnp.maximum(weights.ravel(), 1e-30)
+    return jax.random.multinomial(key, count, flat / flat.sum(), dtype=flat.dtype).reshape(weights.shape)

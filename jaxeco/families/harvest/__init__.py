@@ -1,0 +1,5 @@
+"""Abundance from catch, effort and removals. model.py has the mathematics."""
+
+FAMILIES = {
+    "harvest": "family.Harvest",
+}

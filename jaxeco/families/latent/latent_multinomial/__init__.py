@@ -1,0 +1,1 @@
+"""The latent_multinomial family. model.py has the mathematics."""

@@ -1,0 +1,1 @@
+"""The misidentification family. model.py has the mathematics."""

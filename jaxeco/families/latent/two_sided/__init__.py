@@ -1,0 +1,1 @@
+"""The two_sided family. model.py has the mathematics."""

@@ -1,0 +1,1 @@
+"""The cjs family. model.py has the mathematics."""

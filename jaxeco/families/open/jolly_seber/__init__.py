@@ -1,0 +1,1 @@
+"""The jolly_seber family. model.py has the mathematics."""

@@ -1,0 +1,166 @@
+"""The Jolly-Seber model in the form of Crosbie and Manly (1985) and Schwarz and Arnason (1996), the CMSA model.
+
+    arrival[i]      ~ Categorical(entry)                                for each of N_super animals
+    alive[i, t + 1] ~ Bernoulli(alive[i, t] phi[t] ^ interval[t])       from its arrival on
+    y[i, t]         ~ Bernoulli(alive[i, t] p[t])
+
+The likelihood is a multinomial for the first captures, times that of the CJS model for the rest (Link and Barker 2010,
+section 11.5). N_super is summed out. It is drawn afterwards, and with it the population at each occasion.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from xarray import Variable
+
+from jaxeco.data.layouts.histories.reader import blank_histories, histories_table, read_histories
+from jaxeco.data.source import Source, as_list
+from jaxeco.data.survey import Survey
+from jaxeco.errors import InputError, whole_number
+from jaxeco.families.open import surveys as open_surveys
+from jaxeco.families.open import survival
+from jaxeco.families.open.jolly_seber.coordinates import Seniority
+from jaxeco.families.open.jolly_seber.groups import Grouping
+from jaxeco.families.open.jolly_seber.growth import Growth
+from jaxeco.families.open.jolly_seber.model import ConditionalStudy, FullStudy
+from jaxeco.protocol.family import Family, formula, option, with_observed
+from jaxeco.protocol.groups import with_shared_gaps
+from jaxeco.protocol.lending import lend
+from jaxeco.protocol.planning import planned_losses
+from jaxeco.protocol.study import Study
+from jaxeco.sums.population import MOST_SIMULATED, PopulationSize
+from jaxeco.terms.formulas.predictor import Predictor
+from jaxeco.terms.labels import Quantity
+from jaxeco.terms.node import Arrays
+from jaxeco.terms.priors.given import Priors
+
+PLANNED_ROWS = 500
+"""The rows of a planned survey hold no animals. They carry the covariates from which its groups are found."""
+
+
+class JollySeber(Family):
+    """The formulas take groups, covariates of the occasions, and `time`. Give `entry` or `f`, or neither.
+
+    correlated          logit(phi) and log(f) have correlated random effects of time.
+    conditional         The likelihood is conditional on the number caught, and N_super needs no prior.
+    density_dependence  "phi", "f" or "both": these depend on the expected abundance.
+    """
+
+    name = "jolly_seber"
+    layout = "histories"
+    design_axes: ClassVar = {"occasions": "occasion"}
+    design_keys = ("intervals", "losses", "caught")
+
+    phi: str = formula()
+    p: str = formula()
+    entry: str | None = formula(None)
+    f: str | None = formula(None)
+    correlated: bool = False
+    conditional: bool = False
+    density_dependence: str | None = option(None, "phi", "f", "both")
+
+    def validate(self) -> None:
+        if self.entry is not None and self.f is not None:
+            raise InputError("Give a formula for entry or for f, not both. The other is derived.")
+        if self.entry is not None and (self.correlated or self.density_dependence):
+            raise InputError("correlated and density_dependence model the birth rate. Give a formula for f, not entry.")
+        if self.conditional and Priors(self.priors).mentions("N_super"):
+            raise InputError("With conditional = true, N_super has no prior. Remove it from [priors], or the option.")
+
+    @property
+    def _formulas(self) -> dict[str, str | None]:
+        return {"phi": self.phi, "p": self.p, "entry": self.entry, "f": self.f}
+
+    def read(self, source: Source) -> Survey:
+        return read_histories(source)
+
+    def plan(self, design: Mapping[str, Any]) -> Survey:
+        occasions = whole_number(design["occasions"], "occasions in [design]", 2)
+        losses = planned_losses(design)
+        if ("caught" in design) != self.conditional:
+            raise InputError(
+                "[design] needs caught, the number of animals caught in each group, if and only if conditional = true. "
+                "Otherwise N_super sets the size of the population, under [truth] or [priors]."
+            )
+        caught = [whole_number(n, "caught in [design]", 1, MOST_SIMULATED) for n in as_list(design.get("caught"))]
+        survey = with_observed(blank_histories(occasions, PLANNED_ROWS), {"freq": np.zeros(PLANNED_ROWS)})
+        survey = open_surveys.with_planned_intervals(survey, design, self.data)
+        return dataclasses.replace(survey, facts=survey.facts | {"losses": losses, "caught": caught})
+
+    def plan_beside(self, design: Mapping[str, Any], real: Survey) -> Survey:
+        design = open_surveys.beside(design, real)
+        grouping, losses = Grouping.of(real, self._formulas), _loss_rates(real)
+        if self.conditional:
+            design.setdefault("caught", _caught(real, grouping).tolist())
+        planned = self.plan(design)
+        if "losses" not in design and losses.any():
+            if design["occasions"] != len(losses):
+                raise InputError(
+                    f"{real.name} has losses on capture over {len(losses)} occasions, and the design has "
+                    f"{design['occasions']}. Add losses to [design]: the chance that a capture is a loss, or 0."
+                )
+            planned.facts["losses"] = losses.tolist()
+        return lend(planned, with_shared_gaps(real, grouping.columns, design["covariates"]))
+
+    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+        grouping, rows = Grouping.of(survey, self._formulas), len(simulated["freq"])
+        group = simulated[grouping.key] if grouping.key else np.zeros(rows, int)
+        animals = with_observed(blank_histories(survey.size("occasion"), rows), simulated)
+        animals.observed["watched"] = Variable(("animal", "occasion"), grouping.watched[group])
+        animals.coords["occasion"] = survey.coords["occasion"]
+        for name in grouping.columns:
+            animals.covariates[name] = Variable("animal", grouping.grid.columns[name][group, 0])
+        return histories_table(animals)
+
+    def tables(self, survey: Survey) -> dict[str, pd.DataFrame]:
+        return open_surveys.tables_by_group(survey, self._formulas)
+
+    def study(self, survey: Survey, priors: Priors) -> Study:
+        intervals, grouping = open_surveys.intervals_of(survey), Grouping.of(survey, self._formulas)
+        grid, axes, occasions = grouping.grid, grouping.groups.axes, survey.coords["occasion"]
+        crowded = [name for name in ("phi", "f") if self.density_dependence in (name, "both")]
+        growth = Growth.of(grid, self._formulas, priors, intervals, grouping.columns, self.correlated, crowded)
+        observed = {name: survey.observed[name].values for name in ("captures", "freq", "lost")}
+
+        def by_time(name: str, whole: bool = False) -> Quantity:
+            return Quantity(axes | {"time": occasions if name in ("N", "U", "entry") else occasions[:-1]}, whole)
+
+        reports = {"correlation_positive": Quantity(whole=True)} if self.correlated else {}
+        reports |= {"N_super": Quantity(axes, whole=True)}
+        reports |= {name: by_time(name, whole=True) for name in ("N", "B", "U")}
+        reports |= {name: by_time(name) for name in growth.derived_names} | survival.tally_labels(occasions)
+        p = Predictor.of("p", self.p, grid.where(grouping.watched), priors).transposed()
+        common: dict[str, Any] = {
+            "growth": growth,
+            "p": p,
+            "seniority": Seniority.of(growth, p) if grouping.watched.all() else None,
+            "watched": None if grouping.watched.all() else np.ascontiguousarray(grouping.watched.T),
+            "losses": _loss_rates(survey),
+            "groups": Quantity(axes).shape,
+            "group_key": grouping.key,
+            "observed": observed | ({grouping.key: grouping.groups.index} if grouping.key else {}),
+            "reports": reports,
+        }
+        if self.conditional:
+            return ConditionalStudy(caught=_caught(survey, grouping), **common)
+        return FullStudy(total=PopulationSize.of("N_super", priors, Quantity(axes)), **common)
+
+
+def _loss_rates(survey: Survey) -> np.ndarray:
+    """For simulations: the share of the captures at each occasion that are losses, as planned or as in the data."""
+    captures, freq, lost = (survey.observed[name].values for name in ("captures", "freq", "lost"))
+    occasions = captures.shape[1]
+    removed = np.bincount(occasions - 1 - captures[:, ::-1].argmax(1), freq * lost, occasions)
+    return removed / np.maximum(freq @ captures, 1) + survey.facts.get("losses", 0)
+
+
+def _caught(survey: Survey, grouping: Grouping) -> np.ndarray:
+    groups, planned = len(grouping.groups.examples), survey.facts.get("caught")
+    if not planned:
+        return np.bincount(grouping.groups.index, survey.observed["freq"].values, groups).astype(np.int64)
+    if len(planned) not in (1, groups):
+        raise InputError(f"caught in [design] has {len(planned)} values, for {groups} groups. Give one, or one each.")
+    return np.resize(planned, groups)

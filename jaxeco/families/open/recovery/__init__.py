@@ -1,0 +1,1 @@
+"""The recovery family. model.py has the mathematics."""

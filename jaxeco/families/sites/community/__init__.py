@@ -1,0 +1,1 @@
+"""The community family. model.py has the mathematics."""

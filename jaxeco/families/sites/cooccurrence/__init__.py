@@ -1,0 +1,1 @@
+"""The cooccurrence family. model.py has the mathematics."""

@@ -1,0 +1,161 @@
+"""A fitted model: its draws, its record, and what can be asked of it."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxeco.data.formats.output import write_csv
+from jaxeco.data.survey import Survey
+from jaxeco.errors import Caution, InputError
+from jaxeco.protocol.family import Family
+from jaxeco.results import prediction, storage, units
+from jaxeco.results.fitted import Fitted
+from jaxeco.results.stored_model import rebuilt, refuse_other_model
+from jaxeco.results.summary import as_text
+
+if TYPE_CHECKING:
+    from jaxeco.checks.predictive import Check
+
+WHOLE_COLUMNS = ["q2.5", "q50", "q97.5", "hdi_low", "hdi_high", "mode"]
+SHOWN = ["mean", "sd", "q2.5", "q50", "q97.5", "ess_bulk", "r_hat"]
+
+
+class Fit:
+    """`tree` holds the draws in ArviZ's schema, and `run` what run.json does."""
+
+    def __init__(
+        self, tree: xr.DataTree, run: dict[str, Any], survey: Survey, model: Family | None = None, **known: Any
+    ) -> None:
+        self.tree, self.run = tree, run
+        self._fitted = Fitted(tree, run, survey, model, **known)
+
+    @property
+    def model(self) -> Family:
+        """The model. For a loaded fit it is rebuilt from the record, under the priors that it was fitted with."""
+        return self._fitted.model
+
+    @property
+    def warnings(self) -> list[Caution]:
+        return self._fitted.warnings
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each quantity, indexed by name."""
+        return self._fitted.summary.copy()
+
+    def states(self) -> pd.DataFrame:
+        """The posterior mean of each site's or animal's latent state: for an indicator, its probability."""
+        means = self.tree["states"].to_dataset() if "states" in self.tree else xr.Dataset()
+        by_axes: dict[tuple[Any, ...], list[Any]] = {}
+        for name, variable in means.items():
+            by_axes.setdefault(variable.dims, []).append(name)
+        tables = [means[names].to_dataframe(dim_order=axes).reset_index() for axes, names in by_axes.items()]
+        return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+
+    def state_draws(self, draws: int | None = None) -> xr.Dataset:
+        """Each site's or animal's latent state at every draw, or at some evenly spaced ones. Chains are end to end."""
+        return units.state_draws(self._fitted, draws)
+
+    def pointwise(self, draws: int | None = None) -> xr.DataArray:
+        """The log-likelihood of each site or animal at each draw. `weight` counts the units that share a column."""
+        return units.pointwise(self._fitted, draws)
+
+    def predict(self, quantity: str | None = None, new: Any = None, *, seed: int = 0) -> pd.DataFrame:
+        """A quantity such as "psi" at the covariates in `new`, a path or a DataFrame, or else at the fit's own.
+
+        Without a quantity, all that `new` has the covariates for. A random effect is the group's own for a known
+        group, zero where the group is left out, and drawn from `seed` for a new group.
+        """
+        return prediction.predict(self._fitted, quantity, new, seed)
+
+    def check(self, *, prior: bool = False, draws: int | None = None, seed: int = 0) -> "Check":
+        """Set the data against replicates simulated from the posterior, or from the `prior`."""
+        from jaxeco.checks.predictive import check
+
+        return check(self._fitted, prior, draws, seed)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The family's own tables of the data, such as the m-array, by title."""
+        return self.model.tables(self._fitted.survey)
+
+    def save(
+        self, folder: storage.Folder, *, overwrite: bool = False, report: bool = True, checks: bool = False
+    ) -> Path:
+        """Write the fit to a folder that `jaxeco.load` opens. Other results there are kept, unless `overwrite`.
+
+        With `checks`, the report also has the predictive checks, which take some seconds.
+        """
+        folder = storage.claim(folder, self.run["fingerprint"], overwrite)
+        with storage.staged(folder) as scratch:
+            write_csv(self._summary_as_written(), scratch / "summary.csv")
+            if "states" in self.tree:
+                write_csv(self.states(), scratch / "states.csv")
+            # Built in memory, because HDF5 does not survive a full disk.
+            (scratch / "posterior.nc").write_bytes(self.tree.to_netcdf(engine="h5netcdf"))
+            storage.save_survey(self._fitted.survey, scratch / "survey.npz")
+            storage.write_json(self.run, scratch / storage.RUN_FILE)
+        if report:
+            from jaxeco.report.fit_report import fit_page
+            from jaxeco.report.page import add_report
+
+            add_report(folder, lambda: fit_page(self, checks))
+        return folder
+
+    def _summary_as_written(self) -> pd.DataFrame:
+        """Counts are written as 75, not 75.0."""
+        table, quantities = self._fitted.summary.reset_index(), self._fitted.quantities.values()
+        whole = np.repeat([each.whole for each in quantities], [each.size for each in quantities])
+        for column in WHOLE_COLUMNS:
+            cells = zip(table[column], whole, strict=True)
+            table[column] = pd.Series(
+                [int(x) if is_whole and x.is_integer() else x for x, is_whole in cells], dtype=object
+            )
+        return table
+
+    def _repr_html_(self) -> str:
+        from jaxeco.report.fit_report import fit_fragment
+
+        return fit_fragment(self)
+
+    def __repr__(self) -> str:
+        run, survey = self.run, self._fitted.survey
+        heading = (
+            f"{run['model']['family']} on {survey.name}: {run['chains']} chains of {run['draws']:,} draws, "
+            f"{run['cpu_seconds']['sample']:.2g} CPU seconds of sampling"
+        )
+        return "\n".join([heading, as_text(self._fitted.summary[SHOWN]), *self._fitted.unit_notes])
+
+
+def load_fit(folder: Path, run: dict[str, Any], model: Family | None = None) -> Fit:
+    with storage.reading(folder / "posterior.nc"), xr.open_datatree(folder / "posterior.nc", engine="h5netcdf") as tree:
+        loaded = tree.load()
+    survey = storage.load_survey(folder / "survey.npz")
+    if model is None:
+        return Fit(loaded, run, survey)
+    refuse_other_model(model, run, survey, folder)
+    model, study = rebuilt(run, survey, model)
+    return Fit(loaded, run, survey, model, study=study)
+
+
+def as_fit(given: Any) -> Fit:
+    """A fit, or the folder that one was saved in."""
+    if isinstance(given, Fit):
+        return given
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(
+            f"A fit is the result of jaxeco.fit, or the folder that it was saved in, not a {type(given).__name__}."
+        )
+    if not Path(given).is_dir():
+        raise InputError(f"{given} is not a folder. Name the folder that `jaxeco fit` wrote.")
+    run = storage.read_record(Path(given, storage.RUN_FILE))
+    if run.get("kind") != "fit":
+        raise InputError(f"{given} holds a {run.get('kind')} run, not a fit. Name a folder that `jaxeco fit` wrote.")
+    return load_fit(Path(given), run)
+
+
+def as_fitted(given: Any) -> Fitted:
+    """What a fit holds: the one way in for the rest of the package."""
+    return as_fit(given)._fitted

@@ -1,0 +1,178 @@
+"""From a model and its data to a checked posterior."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxeco.checks.cautions import LEAST_ESS, bound_cautions, sampling_cautions, unconverged
+from jaxeco.checks.identifiability import identifiability_cautions
+from jaxeco.data.simulated import settings_for
+from jaxeco.data.source import Source
+from jaxeco.data.survey import Survey
+from jaxeco.errors import Caution, InputError, announce, whole_number
+from jaxeco.fitting.defaults import CHAINS, DRAWS
+from jaxeco.fitting.fit import Fit
+from jaxeco.inference import runtime
+from jaxeco.inference.chain import Effort, default_warmup
+from jaxeco.inference.posterior import sample_posterior
+from jaxeco.progress import progress
+from jaxeco.protocol.family import Family
+from jaxeco.protocol.model_file import as_model
+from jaxeco.protocol.study import Study
+from jaxeco.results import storage
+from jaxeco.results.summary import summarise
+from jaxeco.results.tree import posterior_tree
+
+MOST_STORED_VALUES = 250_000_000
+MOST_ATTEMPTS = 3
+
+
+def fit(
+    model: Any,
+    data: Any = None,
+    *,
+    chains: int = CHAINS,
+    draws: int = DRAWS,
+    warmup: int | None = None,
+    seed: int = 0,
+    device: str = "auto",
+    precision: str = "double",
+    quiet: bool = False,
+) -> Fit:
+    """Fit a model, or a model file, to `data`: a path, a DataFrame, an array or the keys of [data].
+
+    A run with divergences, or one that has not converged, is repeated with more effort unless `warmup` is given.
+    What is still wrong is raised as an `InferenceWarning` and kept in `Fit.warnings`.
+    """
+    result = Fitting.of(model, data, chains, draws, warmup, seed, device, precision).run(quiet)
+    announce(result.warnings)
+    return result
+
+
+def print_priors(priors: Mapping[str, str], title: str = "Priors") -> None:
+    print(f"{title}:", *(f"  {name} ~ {text}" for name, text in priors.items()), sep="\n", flush=True)
+
+
+def spelt_out(model: Family, study: Study) -> dict[str, Any]:
+    return model.settings() | {"priors": study.priors}
+
+
+@dataclass(frozen=True, eq=False)
+class Fitting:
+    """A fit whose input has passed every check, and that has not been sampled yet."""
+
+    model: Family
+    survey: Survey
+    study: Study
+    options: dict[str, Any]
+    source: dict[str, Any]
+    """The keys of [data] by which the survey was read."""
+
+    @classmethod
+    def of(
+        cls, model: Any, data: Any, chains: int, draws: int, warmup: int | None, seed: int, device: str, precision: str
+    ) -> "Fitting":
+        options: dict[str, Any] = {
+            "chains": whole_number(chains, "chains", 1, 1024),
+            "draws": whole_number(draws, "draws", 4, 10_000_000),
+            "warmup": None if warmup is None else whole_number(warmup, "warmup", 0, 10_000_000),
+            "seed": whole_number(seed, "seed", 0, 2**63 - 1),
+            "device": device,
+            "precision": precision,
+        }
+        model = as_model(model)
+        survey = model.survey(data)
+        with runtime.computing():
+            study = model.bind(survey)
+            study.refuse_impossible(survey.name)
+        values = sum(quantity.size for quantity in study.quantities().values()) * options["chains"] * options["draws"]
+        if values > MOST_STORED_VALUES:
+            raise InputError(
+                f"The posterior would hold {values:,} values, past the limit of {MOST_STORED_VALUES:,}. "
+                "Ask for fewer draws."
+            )
+        return cls(model, survey, study, options, _source(model, data))
+
+    @property
+    def fingerprint(self) -> str:
+        return storage.fingerprint("fit", spelt_out(self.model, self.study) | {"data": None}, self.survey, self.options)
+
+    def run(self, quiet: bool) -> Fit:
+        study, options = self.study, self.options
+        chains, draws, quantities = options["chains"], options["draws"], study.quantities()
+        device = runtime.devices_named(options["device"])[0]
+        if not quiet:
+            print(describe(self.survey))
+            print_priors(study.priors)
+        effort = Effort(
+            default_warmup(study) if options["warmup"] is None else options["warmup"], 1, study.target_accept
+        )
+        began, sampling = runtime.Clock(), 0.0
+        for attempt in range(1, MOST_ATTEMPTS + 1):
+            clock = runtime.Clock()
+            with progress("Chains" if attempt == 1 else "Chains again, with more effort", chains, quiet) as advance:
+                posterior = sample_posterior(
+                    study, options["seed"], chains, draws, effort, options["precision"], device, advance
+                )
+            sampling += clock.read()["sample"]
+            if not np.isfinite(posterior.draws.log_density).all():
+                raise InputError(
+                    f"{self.survey.name}: these data have no probability under this model wherever it was started. "
+                    "Look for a prior that rules them out, or a covariate with extreme values."
+                )
+            summary, divergences = summarise(posterior.values, quantities), int(posterior.draws.divergences.sum())
+            is_slow = len(unconverged(summary)) > 0 and chains * draws >= 4 * LEAST_ESS and effort.thin == 1
+            if options["warmup"] is not None or attempt == MOST_ATTEMPTS or not (divergences or is_slow):
+                break
+            effort = Effort(
+                effort.warmup * (2 if is_slow else 1),
+                4 if is_slow else effort.thin,
+                1 - (1 - effort.target_accept) / 4 if divergences else effort.target_accept,
+            )
+
+        cautions = [
+            *sampling_cautions(summary, divergences, chains * draws * int(effort.thin)),
+            *bound_cautions(study, posterior.values),
+            *identifiability_cautions(study, posterior.draws),
+            *(Caution(*entry) for entry in study.cautions(posterior.values)),
+        ]
+        settings = spelt_out(self.model, study) | {"data": self.source}
+        run = {
+            "format_version": storage.FORMAT_VERSION,
+            "kind": "fit",
+            "fingerprint": self.fingerprint,
+            "model": {key: value for key, value in settings.items() if value != {} or key != "data"},
+            "given_priors": self.model.settings().get("priors", {}),
+            "warnings": [caution._asdict() for caution in cautions],
+            "data": describe(self.survey),
+            **options,
+            **effort._asdict(),
+            "attempts": attempt,
+            "gradients": int(posterior.gradients.sum()),
+            "device": f"{device.platform}:{device.id}",
+            "cpu_seconds": {"compile": began.read()["compile"], "sample": sampling},
+            "versions": storage.versions(),
+            "whole_numbers": {name: quantity.whole for name, quantity in quantities.items()},
+        }
+        tree = posterior_tree(posterior, quantities | study.quantities("unit"), self.survey)
+        return Fit(tree, run, self.survey, self.model, study=study, summary=summary)
+
+
+def _source(model: Family, data: Any) -> dict[str, Any]:
+    """A record must name the file that was read, which need not be the model's own."""
+    takes_files = type(model).survey is Family.survey and not isinstance(data, Survey)
+    return Source.from_settings(settings_for(model.data, data) if takes_files else model.data).settings()
+
+
+def describe(survey: Survey) -> str:
+    """What was read, such as "birds.csv: 237 sites, 3 visits"."""
+    sizes = {axis: len(labels) for axis, labels in survey.coords.items()}
+    if "freq" in survey.observed and survey.observed["freq"].ndim == 1:
+        sizes[str(survey.observed["freq"].dims[0])] = int(survey.observed["freq"].values.sum())
+    sizes = {survey.facts.get("unit", axis) if axis == "animal" else axis: size for axis, size in sizes.items()}
+    counts = (
+        f"{size:,} {axis}{'' if size == 1 or axis.endswith('s') else 's'}" for axis, size in sizes.items() if size
+    )
+    return f"{survey.name}: {', '.join(counts)}"

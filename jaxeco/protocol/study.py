@@ -1,0 +1,211 @@
+"""The protocol of a family's mathematics: a model bound to one survey design, as pure functions of fixed shape."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+
+from jaxeco.sums.population import PopulationSize
+from jaxeco.terms.blocks import Block
+from jaxeco.terms.formulas.predictor import Predictor, parts_of
+from jaxeco.terms.labels import Quantity
+from jaxeco.terms.node import Arrays, Node, host, static
+
+
+class Study(Node):
+    """A subclass's fields are its predictors, its other blocks of parameters, and the arrays of its design.
+
+    It must give `log_likelihood` and `simulate`; the rest is optional. Throughout,
+
+    params    holds each block's values by name, as the summary reports them;
+    observed  holds the response, from a file or from `simulate`, whose arrays may have more rows than a file's;
+    data      is `observed` with what `reduce` adds.
+
+    Counts are floats. Nothing in the fields, other than those marked `host`, may depend on the response.
+    """
+
+    observed: Arrays = host()
+    reports: dict[str, Quantity] = host(default_factory=dict)
+    """The labels of all that `derived`, `latents` and `tallies` return, other than a block's own values."""
+    code: str = static(default="")
+    """A digest of what a user's own code computes, which `Family.bind` sets. It is empty in built-in families."""
+
+    target_accept: ClassVar[float] = 0.85
+    """The acceptance rate that NUTS first aims at."""
+
+    # The parts of every family
+
+    def reduce(self, observed: Arrays) -> Arrays:
+        """Sufficient statistics, computed once a data set."""
+        return {}
+
+    def log_likelihood(self, params: Arrays, data: Arrays) -> Array:
+        """With the latents summed out, up to a constant."""
+        raise NotImplementedError
+
+    def simulate(self, key: Array, params: Arrays) -> tuple[Arrays, Arrays]:
+        """The observed data and the true latents, from the generative story and never from the likelihood."""
+        raise NotImplementedError
+
+    def latents(self, key: Array, params: Arrays, data: Arrays) -> Arrays:
+        """A draw of the latents, given the parameters and the data."""
+        return {}
+
+    def derived(self, params: Arrays) -> Arrays:
+        """Functions of the parameters alone, without any population size."""
+        return {}
+
+    # For checks and comparisons
+
+    def pointwise(self, params: Arrays, data: Arrays) -> tuple[Array, Array] | None:
+        """The log-probability of each unit's data, and how many units each entry stands for, which may be none.
+
+        Where unseen animals are summed out, it is the probability given that the animal was seen.
+        """
+        return None
+
+    @property
+    def pointwise_of(self) -> list[str] | None:
+        """The covariates whose density `pointwise` holds. Only fits that agree in them can be compared."""
+        return None
+
+    @property
+    def response(self) -> Arrays:
+        """The entries of `observed` that no formula shapes. Fits of one family must agree in them to be compared."""
+        return self.observed
+
+    @property
+    def explained(self) -> Arrays | None:
+        """What the likelihood gives a probability, beyond the survey's response. Only models that agree in it can be
+        weighed by their marginal likelihoods, and one with None cannot be weighed at all."""
+        return None
+
+    def log_constant(self, data: Arrays) -> Array:
+        """What `log_likelihood` leaves out and other models of the same data do not, for averaging over them."""
+        raise NotImplementedError
+
+    def tallies(self, data: Arrays) -> Arrays:
+        """Tables of counts in which a poor fit would show."""
+        return {}
+
+    def estimates(self, params: Arrays, data: Arrays) -> dict[str, tuple[Array, Array]]:
+        """For maximum likelihood: a latent's estimate, and its variance were the parameters known."""
+        return {}
+
+    def refuse_impossible(self, source: str) -> None:
+        """Refuse real data that the priors rule out. Simulated data are never put to this."""
+
+    def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
+        """The family's own warnings, as (code, message), from draws whose first axes are chain and draw."""
+        return []
+
+    # For families whose latents cannot be summed out
+
+    @property
+    def gibbs_blocks(self) -> tuple[str, ...]:
+        """The blocks that `sweep` draws, which NUTS leaves alone."""
+        return ()
+
+    def first_hidden(self, key: Array, data: Arrays) -> Arrays:
+        """The start of the state that `sweep` updates. It joins `params`; names with an underscore are not stored."""
+        return {}
+
+    def sweep(self, key: Array, params: Arrays, data: Arrays) -> Arrays:
+        """The hidden state after one Gibbs sweep, which runs before each transition of NUTS."""
+        return {}
+
+    # The sampler's coordinates, for a family whose posterior needs better ones than its blocks give
+
+    @property
+    def size(self) -> int:
+        return sum(block.size for block in self.free_blocks)
+
+    def first_position(self, key: Array, data: Arrays) -> Array:
+        return jax.random.uniform(key, (self.size,), minval=-1.5, maxval=1.5)
+
+    def constrain(self, position: Array, hidden: Arrays, data: Arrays) -> tuple[Arrays, Array]:
+        """The parameters at a position, and its log prior density."""
+        params, log_prior, start = dict(hidden), jnp.zeros(()), 0
+        for block in self.free_blocks:
+            values, log_density = block.constrain(position[start : start + block.size], params)
+            params, log_prior, start = params | values, log_prior + log_density, start + block.size
+        return params, log_prior
+
+    def draw_prior(self, key: Array, truth: Arrays) -> Arrays:
+        """Parameters from the prior, but for the entries of `truth` that are not NaN."""
+        params: Arrays = {}
+        for index, block in enumerate(self.blocks):
+            for name, value in block.draw(jax.random.fold_in(key, index), params).items():
+                params[name] = jnp.where(jnp.isnan(truth[name]), value, truth[name]) if name in truth else value
+        return params
+
+    def ready_to_simulate(self, truth: Mapping[str, np.ndarray]) -> Self:
+        """The study with room for as many animals as can be drawn. It is for compiled code, and has no labels."""
+        return self.with_sizes(lambda size: size.with_room_for(truth.get(size.name)))
+
+    def ready_to_replicate(self, draws: Mapping[str, np.ndarray]) -> Self:
+        """As `ready_to_simulate`, with room for each of these draws of the parameters, along their first axis."""
+        return self.ready_to_simulate({name: values.max(0) for name, values in draws.items()})
+
+    # What follows from the above
+
+    @property
+    def blocks(self) -> list[Block]:
+        return list({block.name: block for block in parts_of(self, Block)}.values())
+
+    @property
+    def has_gibbs(self) -> bool:
+        return type(self).sweep is not Study.sweep
+
+    @property
+    def free_blocks(self) -> list[Block]:
+        return [block for block in self.blocks if block.name not in self.gibbs_blocks]
+
+    @property
+    def predictors(self) -> dict[str, Predictor]:
+        return {predictor.name: predictor for predictor in parts_of(self, Predictor)}
+
+    @property
+    def parameters(self) -> dict[str, Quantity]:
+        return {name: quantity for block in self.blocks for name, quantity in block.reports.items()}
+
+    def quantities(self, role: str = "summary") -> dict[str, Quantity]:
+        return {name: quantity for name, quantity in (self.parameters | self.reports).items() if quantity.role == role}
+
+    @property
+    def priors(self) -> dict[str, str]:
+        return {name: text for block in self.blocks for name, text in block.priors.items()}
+
+    def with_sizes(self, change: Callable[[PopulationSize], PopulationSize]) -> Self:
+        def is_size(part: object) -> bool:
+            return isinstance(part, PopulationSize)
+
+        return jax.tree.map(lambda part: change(part) if is_size(part) else part, self, is_leaf=is_size)
+
+    def prepare(self, observed: Arrays) -> Arrays:
+        observed = jax.tree.map(jnp.asarray, observed)
+        return observed | self.reduce(observed)
+
+    def report(self, key: Array, params: Arrays, data: Arrays) -> Arrays:
+        """Everything that one draw says: parameters, what follows from them, and latents."""
+        return params | self.derived(params) | self.latents(key, params, data)
+
+    def numpyro_model(self) -> Callable[..., Any]:
+        def model(latents: bool = False) -> None:
+            """With `latents=True`, as under `Predictive`, it also draws what the likelihood sums out."""
+            data = self.prepare(self.observed)
+            params: Arrays = {}
+            for block in self.blocks:
+                params |= block.as_numpyro(params)
+            numpyro.factor("log_likelihood", self.log_likelihood(params, data))
+            extra = self.derived(params)
+            if latents:
+                extra = extra | self.latents(jnp.asarray(numpyro.prng_key()), params, data)
+            for name, value in extra.items():
+                numpyro.deterministic(name, value)
+
+        return model

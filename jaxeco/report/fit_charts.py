@@ -1,0 +1,172 @@
+"""The charts of a fit. None traces or compiles anything, so that a report costs a scripted run little."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from jaxeco.errors import InputError, choices
+from jaxeco.inference import runtime
+from jaxeco.report.charts import (
+    BLACK,
+    COLOURS,
+    GREY,
+    Band,
+    Bars,
+    Chart,
+    Line,
+    Mark,
+    Points,
+    bin_edges,
+    colour,
+    densities,
+    dodge,
+)
+from jaxeco.report.wording import in_order, number, spoken
+from jaxeco.results.fitted import Fitted
+from jaxeco.results.prediction import intervals
+from jaxeco.terms.formulas.coefficients import INTERCEPT
+from jaxeco.terms.labels import Quantity, plain
+
+Names = str | Sequence[str] | None
+TIME_AXES = ("time", "season", "occasion", "year", "interval", "visit", "age", "cohort")
+MOST_ROWS, MOST_POINTS, CURVE_DRAWS, TRACE_POINTS = 25, 300, 1000, 200
+INTERVALS = "Medians with 95% intervals."
+
+
+def chosen(names: Names, known: Sequence[str]) -> list[str]:
+    wanted = list(known) if names is None else [names] if isinstance(names, str) else list(names)
+    for name in (name for name in wanted if name not in known):
+        raise InputError(f"This plot cannot be drawn for {name!r}. {choices(name, known)}")
+    return wanted
+
+
+def elements(fit: Fitted, names: Names) -> Iterator[tuple[str, str, int]]:
+    """The row, quantity and flat position of each element. `names` are quantities or rows of the summary."""
+    quantities = in_order(fit.quantities)
+    for wanted in list(quantities) if names is None else [names] if isinstance(names, str) else names:
+        (name,) = chosen(wanted.partition("[")[0], list(quantities))
+        rows = quantities[name].rows(name)
+        found = [(row, name, at) for at, row in enumerate(rows) if wanted == name or plain(row) == plain(wanted)]
+        if not found:
+            raise InputError(f"This plot cannot be drawn for {wanted!r}. {choices(wanted, rows)}")
+        yield from found
+
+
+def _element(draws: np.ndarray, at: int) -> np.ndarray:
+    values = draws.reshape(len(draws), -1)[:, at].astype(float)
+    return values[np.isfinite(values)]
+
+
+def scalars(fit: Fitted) -> list[str]:
+    return [name for name, each in in_order(fit.quantities).items() if each.size == 1 and not name.endswith("_coef")]
+
+
+def posterior_charts(fit: Fitted, names: Names, prior: Mapping[str, np.ndarray] | None = None) -> Iterator[Chart]:
+    """Histograms, with the interval of the summary. With draws of the `prior`, only for quantities that have one."""
+    for row, name, at in elements(fit, names):
+        values, whole = _element(fit.flat_draws[name], at), fit.quantities[name].whole
+        before = _element(prior[name], at) if prior is not None and name in prior else np.zeros(0)
+        if not len(values) or (prior is not None and not len(before)):
+            continue
+        edges, summary = bin_edges(values, whole), fit.summary.loc[row]
+        marks: list[Mark] = [Bars(x=edges, y=densities(values, edges), label="posterior" * (prior is not None))]
+        low, high = summary[["hdi_low", "hdi_high"] if whole else ["q2.5", "q97.5"]]
+        centre = f"Mode {summary['mode']:,.0f}" if whole else f"Median {number(summary['q50'])}"
+        caption = f"{centre}; {summary['hdi_mass'] if whole else 0.95:.0%} between {number(low)} and {number(high)}."
+        if prior is None:
+            marks.append(Points(x=[summary["mode" if whole else "q50"]], y=[0], colour=BLACK))
+            marks.append(Line(x=[low, high], y=[0, 0], colour=BLACK))
+        else:
+            # A wide prior would squeeze the posterior into a line, so it is shown only near it.
+            reach = 1.5 * (edges[-1] - edges[0])
+            near = before[(before > edges[0] - reach) & (before < edges[-1] + reach)]
+            wide = bin_edges(near if len(near) > 100 else values, whole)
+            heights = np.repeat(densities(before, wide), 2)
+            marks.append(Line(x=np.repeat(wide, 2)[1:-1], y=heights, colour=COLOURS[1], label="prior"))
+        yield Chart(spoken(row), marks, row, "probability" if whole else "density", caption)
+
+
+def trace_charts(fit: Fitted, names: Names) -> Iterator[Chart]:
+    for row, name, at in elements(fit, names):
+        draws = fit.draws[name]
+        step = -(-draws.shape[1] // TRACE_POINTS)
+        chains = draws[: len(COLOURS), ::step]
+        chains = chains.reshape(*chains.shape[:2], -1)[..., at]
+        x = np.arange(chains.shape[1]) * step
+        marks = [Line(x=x, y=values, colour=colour(chain), thin=True) for chain, values in enumerate(chains)]
+        ess, r_hat = fit.summary.loc[row, ["ess_bulk", "r_hat"]]
+        yield Chart(row, marks, "draw", caption=f"R-hat {r_hat:.3f}, bulk ESS {ess:,.0f}.")
+
+
+def series_charts(fit: Fitted, names: Names = None) -> Iterator[Chart]:
+    """Each array of the summary: over time where it has such an axis, and otherwise as a list of intervals."""
+    arrays = {name: each for name, each in in_order(fit.quantities).items() if each.size > 1}
+    for name in chosen(names, list(arrays)):
+        quantity = arrays[name]
+        values = fit.summary.loc[quantity.rows(name), ["q50", "q2.5", "q97.5"]].to_numpy().T.reshape(3, *quantity.shape)
+        axes = list(quantity.axes)
+        timed = [at for kind in TIME_AXES for at, axis in enumerate(axes) if axis.rpartition("_")[2] == kind]
+        if timed and quantity.shape[timed[0]] > 1 and not name.endswith("_coef"):
+            yield _over_time(name, quantity, values, timed[0])
+        elif name.endswith("_coef") and len(axes) == 2 and quantity.shape[1] <= MOST_ROWS:
+            first, second = quantity.axes.values()
+            for at, term in enumerate(second):
+                yield _listed(f"{name}: {term}", list(first), values[:, :, at], True)
+        else:
+            labels = [row[len(name) + 1 : -1] for row in quantity.rows(name)]
+            kept = np.array(labels) != INTERCEPT
+            values, labels = values.reshape(3, -1)[:, kept], [label for label in labels if label != INTERCEPT]
+            yield _listed(spoken(name), labels, values, name.endswith("_coef") or "_by_" in name)
+
+
+def _over_time(name: str, quantity: Quantity, values: np.ndarray, position: int) -> Chart:
+    axis = list(quantity.axes)[position]
+    labels, others = quantity.axes[axis], Quantity({key: own for key, own in quantity.axes.items() if key != axis})
+    lines = np.moveaxis(values, position + 1, -1).reshape(3, others.size, len(labels))
+    count = min(others.size, len(COLOURS))
+    # Years with gaps between them keep their spacing.
+    steps = np.diff([*map(int, labels)]) if all(label.isdecimal() for label in labels) else np.ones(1)
+    spaced = 0 < steps.min() < steps.max()
+    places = np.array([*map(int, labels)] if spaced else range(len(labels)), float)
+    kept = slice(None, None, -(-len(labels) // MOST_POINTS))
+    marks: list[Mark] = []
+    for index, row in enumerate(others.rows("")[:count]):
+        (middle, low, high), shade, x = lines[:, index, kept], colour(index), places[kept]
+        if len(labels) * count > 60:
+            marks.append(Band(x=x, y=low, high=high, colour=shade))
+        else:
+            x = x + dodge(index, count)
+            marks.append(Points(x=x, y=middle, low=low, high=high, colour=shade))
+        marks.append(Line(x=x, y=middle, colour=shade, label=row[1:-1]))
+    rest = f" The first {count} of {others.size:,} series are drawn." * (others.size > count)
+    title = f"{spoken(name)} by {axis.rpartition('_')[2]}"
+    return Chart(title, marks, axis.rpartition("_")[2], name, INTERVALS + rest, columns=None if spaced else labels)
+
+
+def _listed(title: str, labels: list[str], values: np.ndarray, is_effect: bool) -> Chart:
+    """Too many to name are put in order, which still shows how much they differ."""
+    if len(labels) > MOST_ROWS:
+        picks = np.unique(np.linspace(0, len(labels) - 1, MOST_POINTS).astype(int))
+        middle, low, high = values[:, np.argsort(values[0])[picks]]
+        marks: list[Mark] = [Band(x=picks + 1, y=low, high=high), Points(x=picks + 1, y=middle)]
+        return Chart(title, marks, f"all {len(labels):,}, in order of their medians", caption=INTERVALS)
+    marks = [Line(x=[0, 0], y=[-0.5, len(labels) - 0.5], colour=GREY, dashed=True)] * is_effect
+    marks.append(Points(x=values[0], y=np.arange(len(labels)), low=values[1], high=values[2]))
+    return Chart(title, marks, caption=INTERVALS + " On the link scale." * is_effect, rows=labels)
+
+
+def thinned(fit: Fitted) -> dict[str, np.ndarray]:
+    return {name: values[:: -(-len(values) // CURVE_DRAWS)] for name, values in fit.flat_draws.items()}
+
+
+def detection_charts(fit: Fitted) -> Iterator[Chart]:
+    with runtime.computing():
+        found = fit.model.detection_curve(fit.study, fit.survey, thinned(fit))
+    if found:
+        curve, x = intervals(np.asarray(found["curves"])), np.asarray(found["distances"])
+        marks = [
+            Bars(x=np.asarray(found["edges"]), y=np.asarray(found["heights"]), colour=GREY, label="observed"),
+            Band(x=x, y=curve["q2.5"].to_numpy(), high=curve["q97.5"].to_numpy()),
+            Line(x=x, y=curve["q50"].to_numpy(), label="fitted"),
+        ]
+        yield Chart("Detection against distance", marks, "distance", found["label"], "Median with a 95% band.")

@@ -1,0 +1,104 @@
+"""The page of a fit, and the shorter view of it in a notebook."""
+
+from functools import partial
+from itertools import islice
+
+from jaxeco.fitting.fit import Fit, as_fitted
+from jaxeco.report import fit_charts, wording
+from jaxeco.report.effect_charts import effect_charts
+from jaxeco.report.page import MOST_ROWS, Section, model_section, render
+from jaxeco.results.fitted import Fitted
+
+SHOWN = ["mean", "sd", "q2.5", "q50", "q97.5", "hdi_low", "hdi_high", "mode", "ess_bulk", "ess_tail", "r_hat"]
+TRACES = 6
+ALL_CLEAR = "No warnings: the chains converged, and none diverged. That does not show that the model suits the data."
+
+
+def fit_page(result: Fit, checks: bool = False) -> str:
+    fit = as_fitted(result)
+    estimates = Section("Estimates")
+    estimates.draw(partial(fit_charts.posterior_charts, fit, fit_charts.scalars(fit)), 9)
+    estimates.draw(partial(fit_charts.detection_charts, fit), 1)
+    estimates.draw(partial(effect_charts, fit, quick=True), 9)
+    estimates.draw(partial(fit_charts.series_charts, fit, _arrays(fit)), 12)
+    worst = list(fit.summary["ess_bulk"].sort_values(kind="stable").index[:TRACES])
+    chains = Section("Chains", ["The quantities that mixed most slowly. Sound chains overlap, and do not drift."])
+    chains.draw(partial(fit_charts.trace_charts, fit, worst), TRACES)
+    priors = model_section(fit.run["model"])
+    priors.notes.append("The command jaxeco sensitivity shows how much the answer depends on these priors.")
+    sections = [
+        estimates,
+        _summary(fit, "Summary", MOST_ROWS),
+        _tables(result),
+        *_checks(result, checks),
+        chains,
+        priors,
+    ]
+    return _page(fit, [*sections, Section("Methods", [wording.methods(fit)])], whole=True)
+
+
+def fit_fragment(result: Fit) -> str:
+    fit = as_fitted(result)
+    charts = Section("").draw(partial(fit_charts.posterior_charts, fit, fit_charts.scalars(fit)[:2]), 2)
+    charts.draw(partial(fit_charts.series_charts, fit, _arrays(fit)[:2]), 2)
+    charts.draw(lambda: islice(effect_charts(fit, quick=True), 2), 2)
+    return _page(fit, [_summary(fit, "", 30), charts], whole=False)
+
+
+def _arrays(fit: Fitted) -> list[str]:
+    """One formula's coefficients are left out: on a common axis, a slope per metre would look like none."""
+    arrays = {name: each for name, each in wording.in_order(fit.quantities).items() if each.size > 1}
+    return [
+        name
+        for name, each in arrays.items()
+        if not (name.endswith("_coef") and next(iter(each.axes)).endswith("term") and len(each.axes) == 1)
+    ]
+
+
+def _page(fit: Fitted, sections: list[Section], whole: bool) -> str:
+    title = wording.sentence(wording.family_title(fit.run["model"]))
+    answer = [*wording.answer(fit), *fit.unit_notes]
+    return render(title, fit.run["data"], answer, fit.run["warnings"], sections, ALL_CLEAR, whole)
+
+
+def _summary(fit: Fitted, title: str, most: int) -> Section:
+    """A long summary is cut within its long arrays, so that every quantity is there."""
+    quantities, summary = wording.in_order(fit.quantities), fit.summary
+    share = max((n for n in range(1, most + 1) if sum(min(q.size, n) for q in quantities.values()) <= most), default=1)
+    shown = summary.loc[[row for name, quantity in quantities.items() for row in quantity.rows(name)[:share]], SHOWN]
+    shown = shown.dropna(axis=1, how="all").round({"ess_bulk": 0, "ess_tail": 0, "r_hat": 3})
+    section = Section(title).tabulate(shown, most=most)
+    if len(shown) < len(summary):
+        section.notes.append(
+            f"{len(shown):,} of {len(summary):,} rows are shown. summary.csv and Fit.summary() have them all."
+        )
+    return section
+
+
+def _tables(fit: Fit) -> Section:
+    section = Section("The data")
+    try:
+        for title, table in fit.tables().items():
+            section.tabulate(table, title, "Fit.tables() has them all.", most=50)
+    except Exception as error:  # As for a chart: the rest of the page is worth more.
+        section.fail(error)
+    return section
+
+
+def _checks(fit: Fit, wanted: bool) -> list[Section]:
+    if not wanted:
+        return [Section("Predictive checks", notes=["Not run. Ask for them with jaxeco fit --checks, or Fit.check()."])]
+    from jaxeco.checks.predictive import READING, prior_draws
+
+    sections = [Section("Posterior predictive checks"), Section("Prior predictive checks")]
+    for section, prior in zip(sections, (False, True), strict=True):
+        try:
+            check = fit.check(prior=prior)
+        except Exception as error:  # An improper prior rules one out, and a user's own simulator can fail.
+            section.fail(error)
+        else:
+            section.text = [check.verdict, READING[prior]]
+            section.draw(check.charts, 9).tabulate(check.table)
+    fitted = as_fitted(fit)
+    learnt = Section("Prior against posterior", ["Where the two are alike, the data say little."])
+    return [*sections, learnt.draw(lambda: fit_charts.posterior_charts(fitted, None, prior_draws(fitted)), 12)]

@@ -1,0 +1,164 @@
+"""A fit in plain words: its answer, and a paragraph of methods."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxeco.errors import listing
+from jaxeco.terms.formulas.coefficients import INTERCEPT
+from jaxeco.terms.formulas.parsing import parse_formula
+from jaxeco.terms.labels import Quantity
+
+if TYPE_CHECKING:
+    from jaxeco.results.fitted import Fitted
+
+MOST_SENTENCES = 7
+UNSURE = 0.025
+RISING = "scale|center|standardize|I|log|log10|log2|log1p|sqrt"
+MEANINGS = {
+    "N": "abundance",
+    "N_super": "the number of animals ever present",
+    "N_covered": "abundance in the area covered",
+    "N_total": "total abundance",
+    "density": "density",
+    "occupied": "the number of occupied sites",
+    "richness": "the number of species",
+    "psi": "occupancy",
+    "phi": "apparent survival",
+    "S": "survival",
+    "gamma": "colonisation",
+    "epsilon": "local extinction",
+    "lambda": "population growth",
+    "p": "detection probability",
+}
+"""What the field's usual symbols stand for, with the likeliest answers to a study's question first."""
+DOUBTING = ("not_identified", "prior_bound", "not_converged")
+
+
+def family_title(model: Mapping[str, Any]) -> str:
+    """A name with no vowel is an abbreviation."""
+    name = str(model.get("family", "custom")).replace("_", " ")
+    return f"{name if set(name) & set('aeiouy') else name.upper()} model"
+
+
+def number(value: float) -> str:
+    """Three significant digits, and all that stand before the point."""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e12 else f"{value:.3g}"
+
+
+def sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def software(run: Mapping[str, Any]) -> str:
+    versions = run.get("versions", {})
+    return " on ".join(f"{shown} {versions.get(shown.lower(), '')}".strip() for shown in ("jaxeco", "JAX"))
+
+
+def spoken(name: str) -> str:
+    """A quantity at the start of a sentence. A symbol keeps its case."""
+    meaning = MEANINGS.get(name)
+    return name if meaning is None else sentence(meaning) + f" ({name})" * (name not in meaning.split())
+
+
+def in_order(quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
+    """The quantities that have any element, with the answers first and the random effects last."""
+    rank = {name: at for at, name in enumerate(MEANINGS)}
+    order = sorted(quantities, key=lambda name: ("_by_" in name, rank.get(name.removesuffix("_coef"), len(rank))))
+    return {name: quantities[name] for name in order if quantities[name].size}
+
+
+def answer(fit: "Fitted") -> list[str]:
+    sentences = list(_findings(fit))
+    rest = " The table has the rest." * (len(sentences) > MOST_SENTENCES)
+    return [*sentences[:MOST_SENTENCES], f"Estimates are posterior medians, unless called most likely.{rest}"]
+
+
+def _findings(fit: "Fitted") -> Iterator[str]:
+    doubts = " ".join(f" {each.message} " for each in fit.warnings if each.code in DOUBTING)
+    for name, quantity in in_order(fit.quantities).items():
+        if "_by_" in name:
+            continue
+        rows = fit.summary.loc[quantity.rows(name)]
+        is_doubted = any(f" {row}{end}" in doubts for row in rows.index[:500] for end in " ,:")
+        flag = " Read the warning below before using this." * is_doubted
+        if name.endswith("_coef") and len(quantity.axes) == 1:
+            stem = name.removesuffix("_coef")
+            if found := _slopes(stem, quantity, fit.flat_draws[name], fit.run["model"].get(stem)):
+                yield found + flag
+        elif name.endswith("_coef") or not len(rows := rows[rows["q50"].notna()]):
+            continue
+        elif quantity.size == 1:
+            yield f"{spoken(rows.index[0])} is {estimate(rows.iloc[0])}.{flag}"
+        elif len(rows) <= 3:
+            each = (f"{estimate(row)} for {_place(str(at), quantity)}" for at, row in rows.iterrows())
+            yield f"{spoken(name)} is {'; '.join(each)}.{flag}"
+        else:
+            ends = (rows["q50"].idxmin(), rows["q50"].idxmax())
+            low, high = (f"{number(rows['q50'][at])} ({_place(str(at), quantity)})" for at in ends)
+            yield f"{spoken(name)} runs from {low} to {high}.{flag}"
+
+
+def estimate(row: Any) -> str:
+    if not math.isnan(row["mode"]):
+        if row["hdi_low"] == row["hdi_high"]:
+            return f"{row['hdi_low']:,.0f} ({row['hdi_mass']:.0%} probability)"
+        span = f"{row['hdi_low']:,.0f} to {row['hdi_high']:,.0f}"
+        return f"most likely {row['mode']:,.0f} ({span} with {row['hdi_mass']:.0%} probability)"
+    return f"{number(row['q50'])} (95% interval {number(row['q2.5'])} to {number(row['q97.5'])})"
+
+
+def _place(row: str, quantity: Quantity) -> str:
+    return f"{', '.join(quantity.axes)} {row.partition('[')[2][:-1]}"
+
+
+def _slopes(name: str, quantity: Quantity, draws: np.ndarray, formula: object) -> str:
+    """A coefficient's sign tells which way a quantity moves only where its covariate has one straight term."""
+    (terms,) = quantity.axes.values()
+    if INTERCEPT not in terms or not isinstance(formula, str):
+        return ""
+    variables = parse_formula(formula, name).variables
+    shares: dict[str, dict[str, float]] = {}
+    for term, share in zip(terms, (draws > 0).mean(0), strict=True):
+        for factor, columns in variables.items():
+            if re.search(rf"(^|:){re.escape(factor)}($|:|\[)", term):
+                for column in columns:
+                    shares.setdefault(column, {})[term] = share
+    groups: dict[str, list[str]] = {
+        "rises with": [],
+        "falls with": [],
+        "depends on": [],
+        "shows no clear effect of": [],
+    }
+    for column, own in shares.items():
+        (term, share), *others = own.items()
+        is_straight = not others and re.fullmatch(rf"(({RISING})\()*{re.escape(column)}\)*", term)
+        # Among many terms, one would seem clear by chance.
+        if min(min(each, 1 - each) for each in own.values()) > UNSURE / len(own):
+            groups["shows no clear effect of"].append(column)
+        else:
+            groups["depends on" if not is_straight else "rises with" if share > 0.5 else "falls with"].append(column)
+    parts = [f"{words} {listing(found, 5)}" for words, found in groups.items() if found]
+    return f"{spoken(name)} {'; '.join(parts)}." * bool(parts)
+
+
+def methods(fit: "Fitted") -> str:
+    run, summary = fit.run, fit.summary
+    formulas = [f"{key} {value.strip()}" for key, value in run["model"].items() if str(value).lstrip().startswith("~")]
+    thinning = f", keeping one in {run['thin']}" if run.get("thin", 1) > 1 else ""
+    divergences = int(fit.tree["sample_stats"]["diverging"].sum())
+    model = family_title(run["model"]) + f" ({listing(formulas)})" * bool(formulas)
+    chains = f"{run['chains']} chain{'s' * (run['chains'] > 1)}"
+    gibbs = ", alternating with Gibbs updates of the latents," * bool(fit.study.has_gibbs)
+    return (
+        f"We fitted the {model} to {run['data']}, under the priors listed above, with {software(run)}. We ran "
+        f"{chains} of the No-U-Turn Sampler (Hoffman and Gelman 2014){gibbs} for {run['warmup']:,} warm-up iterations "
+        f"and {run['draws']:,} draws each{thinning}, from seed {run['seed']}. The largest rank-normalised R-hat was "
+        f"{summary['r_hat'].max():.3f} and the smallest bulk effective sample size {summary['ess_bulk'].min():,.0f} "
+        f"(Vehtari and others 2021); {divergences or 'none'} of the draws followed a divergence. Intervals run from "
+        "the 2.5% to the 97.5% quantile, except that a count is given by its mode and its shortest interval of whole "
+        "numbers with at least 95% of the posterior."
+    )

@@ -1,0 +1,1 @@
+"""From a formula's text to its value in every cell."""

@@ -1,0 +1,286 @@
+"""A formula bound to a grid: the blocks that it needs, and its value in every cell."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxeco.data.formats.values import natural_order
+from jaxeco.errors import InputError
+from jaxeco.terms.blocks import Block, Parameter, beta_shapes
+from jaxeco.terms.formulas.coefficients import Coefficients, Effects
+from jaxeco.terms.formulas.design import Design, distinct_cells
+from jaxeco.terms.formulas.grid import Grid
+from jaxeco.terms.formulas.parsing import parse_formula
+from jaxeco.terms.labels import Quantity
+from jaxeco.terms.links import LONG, sigmoid
+from jaxeco.terms.node import Arrays, Node, host, static
+from jaxeco.terms.priors.given import POSITIVE, PROBABILITY, REAL, Priors, Range
+
+LARGEST_ONE_HOT = 20_000
+MOST_TERMS_UNROLLED = 8
+
+
+def _logit(p: Array) -> Array:
+    return jnp.log(p) - jnp.log1p(-p)
+
+
+def _same(values: Array) -> Array:
+    return values
+
+
+@dataclass(frozen=True)
+class Link:
+    """A link function, with the default priors of a cell on the natural scale and of an intercept."""
+
+    name: str
+    forward: Callable[[Any], Array]
+    inverse: Callable[[Any], Array]
+    allowed: Range
+    cell_prior: str
+    intercept_prior: str
+
+
+LOGIT = Link("logit", _logit, sigmoid, PROBABILITY, "Uniform(0, 1)", "Normal(0, 1.5)")
+LOG = Link("log", jnp.log, jnp.exp, POSITIVE, "LogNormal(0, 1.5)", "Normal(0, 1.5)")
+IDENTITY = Link("identity", _same, _same, REAL, "Normal(0, 1.5)", "Normal(0, 1.5)")
+
+
+class Lookup(Node):
+    """`values[index]`, written so that its gradient is no scatter, which would keep XLA from fusing the sampler."""
+
+    index: np.ndarray
+    in_order: bool = static()
+
+    @classmethod
+    def of(cls, index: np.ndarray, count: int) -> Self:
+        return cls(index=index.astype(np.int32), in_order=np.array_equal(index.ravel(), np.arange(count)))
+
+    def __call__(self, values: Array) -> Array:
+        values = values.ravel()
+        if self.in_order:
+            return values.reshape(self.index.shape)
+        if values.size * self.index.size > LARGEST_ONE_HOT:
+            return values[self.index]
+        return jnp.where(self.index[..., None] == np.arange(values.size), values, 0).sum(-1)
+
+    def take(self, rows: np.ndarray, count: int) -> "Lookup":
+        return Lookup.of(_rows(self.index, rows), count)
+
+
+class Predictor(Node):
+    """The value of one parameter, such as p, in each cell of a grid.
+
+    The result has one axis for each of the grid's, of length 1 where the formula does not vary. It is either a value
+    a cell on the natural scale (`cells`), or `matrix` (coefficients first) times coefficients, plus random effects.
+    """
+
+    name: str = static()
+    link: Link = static()
+    blocks: tuple[Block, ...]
+    cells: Lookup | None = None
+    matrix: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    groups: tuple[Lookup, ...] = ()
+    design: Design = host()
+    known: np.ndarray = host()
+    cell_codes: np.ndarray | None = host(default=None)
+
+    @classmethod
+    def of(
+        cls, name: str, formula: str, grid: Grid, priors: Priors, link: Link = LOGIT, coefficients: bool = False
+    ) -> Self:
+        """`coefficients` asks for link-scale coefficients even where the formula would give cells."""
+        parsed = parse_formula(formula, name)
+        design = Design.learn(parsed, grid, name)
+        known = grid.in_use([grid.column(column, name) for column in parsed.all_columns], name)
+        common: dict[str, Any] = {"name": name, "link": link, "design": design, "known": known}
+        if design.is_cells and not (coefficients or parsed.groups or priors.mentions(f"{name}_coef")):
+            quantity, codes, cell_of_row = _cells(design)
+            block = Parameter.of(name, priors, link.cell_prior, quantity, link.allowed)
+            index = cell_of_row[np.maximum(design.index, 0)]
+            return cls(blocks=(block,), cells=Lookup.of(index, quantity.size), cell_codes=codes, **common)
+
+        table = design.matrix(design.rows)
+        _refuse_not_finite(table, design, grid)
+        terms, offsets = _split_offsets(table)
+        terms = terms.loc[:, (terms != 0).any()]
+        if terms.empty:
+            raise InputError(f"The formula for {name} gives no coefficient to estimate. Keep its intercept.")
+        columns, index = terms.to_numpy(), np.maximum(design.index, 0)
+        used = columns[index[design.in_use]] if design.in_use.any() else columns
+        fixed = Coefficients.of(f"{name}_coef", list(terms.columns), used, priors, link.intercept_prior)
+        random, groups = _random_effects(name, parsed.groups, grid, priors)
+        return cls(
+            blocks=(fixed, *random),
+            matrix=np.ascontiguousarray(columns.T[:, index]),
+            offset=None if offsets is None else offsets[index],
+            groups=groups,
+            **common,
+        )
+
+    def _arrays(self) -> list[Any]:
+        """Each array with the grid's axes first."""
+        lookups = [lookup.index for lookup in (self.cells, *self.groups) if lookup is not None]
+        return [
+            *lookups,
+            *(() if self.matrix is None else self.matrix),
+            *(() if self.offset is None else [self.offset]),
+        ]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(array.shape for array in self._arrays()))
+
+    def beta_shapes(self) -> np.ndarray | None:
+        """[2, cell], where the parameter is a value a cell and each has a beta prior."""
+        block = self.blocks[0]
+        if self.cells is None or not isinstance(block, Parameter):
+            return None
+        each = [beta_shapes(prior) for prior, count in block.runs for _ in range(count)]
+        return None if None in each else np.array(each, float).T
+
+    def linear(self, params: Arrays) -> Array:
+        """The value on the link scale."""
+        if self.cells is not None:
+            shortcut = params.get(f"_{self.link.name}_{self.name}")
+            return self.cells(self.link.forward(params[self.name]) if shortcut is None else shortcut)
+        assert self.matrix is not None
+        coefficients = params[self.blocks[0].name]
+        if len(coefficients) <= MOST_TERMS_UNROLLED and self.matrix[0].size < LONG:
+            total = sum(coefficients[term] * self.matrix[term] for term in range(len(coefficients)))
+        else:
+            # The gradient of a product with a flat matrix is vectorised, and that of a sum of terms is not.
+            flat = self.matrix.reshape(len(coefficients), -1)
+            total = jnp.matmul(coefficients, flat, precision="highest").reshape(self.matrix.shape[1:])
+        for block, lookup in zip(self.blocks[2:], self.groups, strict=True):
+            total = total + lookup(params[block.name])
+        return jnp.asarray(total if self.offset is None else total + self.offset)
+
+    def __call__(self, params: Arrays) -> Array:
+        """The value on the natural scale."""
+        if self.cells is not None:
+            return self.cells(jnp.asarray(params[self.name]))
+        return self.link.inverse(self.linear(params))
+
+    def take(self, rows: np.ndarray) -> Self:
+        """The predictor on some rows of the grid's first axis."""
+        sizes = [block.size for block in self.blocks[2:]]
+        return self.replace(
+            cells=None if self.cells is None else self.cells.take(rows, self.blocks[0].reports[self.name].size),
+            matrix=self.matrix if self.matrix is None or self.matrix.shape[1] == 1 else self.matrix[:, rows],
+            offset=None if self.offset is None else _rows(self.offset, rows),
+            groups=tuple(lookup.take(rows, size) for lookup, size in zip(self.groups, sizes, strict=True)),
+            known=_rows(self.known, rows),
+        )
+
+    def transposed(self) -> Self:
+        """The predictor with the grid's axes reversed. A likelihood runs fastest with its many units last."""
+
+        def turned(lookup: Lookup) -> Lookup:
+            index = np.ascontiguousarray(lookup.index.T)
+            return Lookup(index=index, in_order=lookup.in_order and np.array_equal(index.ravel(), lookup.index.ravel()))
+
+        return self.replace(
+            cells=None if self.cells is None else turned(self.cells),
+            matrix=None if self.matrix is None else np.ascontiguousarray(np.moveaxis(self.matrix.T, -1, 0)),
+            offset=None if self.offset is None else np.ascontiguousarray(self.offset.T),
+            groups=tuple(map(turned, self.groups)),
+            known=self.known.T,
+        )
+
+    def on(self, columns: Mapping[str, np.ndarray], rows: int) -> Self:
+        """The predictor on new rows, with the transforms and levels of the fit, and without its random effects."""
+        frame = self.design.columns.frame({name: columns[name] for name in self.design.formula.columns}, rows)
+        common: dict[str, Any] = {"blocks": self.blocks[:2], "groups": (), "known": np.ones(rows, bool)}
+        if self.cell_codes is not None:
+            cell_of = {tuple(codes): cell for cell, codes in enumerate(self.cell_codes)}
+            index = np.array([cell_of.get(tuple(codes), -1) for codes in self.design.level_codes(frame)])
+            if (index < 0).any():
+                unseen = ", ".join(f"{name} {value}" for name, value in frame.iloc[np.argmin(index)].items())
+                raise InputError(f"The fit has no {self.name} for {unseen}. Ask for a combination that the data hold.")
+            return self.replace(cells=Lookup.of(index, len(cell_of)), **common)
+        terms, offsets = _split_offsets(self.design.matrix(frame))
+        fixed = self.blocks[0]
+        matrix = terms[list(fixed.reports[fixed.name].axes["term"])].to_numpy().T
+        return self.replace(matrix=matrix, offset=offsets, **common)
+
+
+def group_units(units: int, *parts: Predictor | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Group the units that agree in every part: one unit of each group, and each unit's group."""
+    arrays = [array for part in parts for array in (part._arrays() if isinstance(part, Predictor) else [part])]
+    varying = [array.reshape(units, -1) for array in arrays if len(array) == units and units > 0]
+    if not varying:
+        return np.zeros(min(units, 1), int), np.zeros(units, np.int32)
+    rows = np.ascontiguousarray(np.concatenate(varying, 1, dtype=float) + 0.0)
+    group = pd.factorize(np.array([row.tobytes() for row in rows], object))[0]
+    return np.unique(group, return_index=True)[1], group.astype(np.int32)
+
+
+def _rows(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return array if len(array) == 1 else array[rows]
+
+
+def _cells(design: Design) -> tuple[Quantity, np.ndarray, np.ndarray]:
+    """The cells in use, their level codes, and the cell of each distinct row."""
+    if not design.factors:
+        return Quantity(), np.zeros((1, 0), int), np.zeros(1, int)
+    codes, cell_of_row = np.unique(design.level_codes(design.rows), axis=0, return_inverse=True)
+    levels = [np.array(design.levels(factor), object) for factor in design.factors]
+    names = [":".join(design.formula.variables[factor]) for factor in design.factors]
+    present = [list(own[np.unique(column)]) for own, column in zip(levels, codes.T, strict=True)]
+    if np.prod([len(own) for own in present]) == len(codes) and len(set(names)) == len(names):
+        return Quantity(dict(zip(names, present, strict=True))), codes, cell_of_row.ravel()
+    labels = [", ".join(own[code] for own, code in zip(levels, cell, strict=True)) for cell in codes]
+    return Quantity({":".join(names): labels}), codes, cell_of_row.ravel()
+
+
+def _split_offsets(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray | None]:
+    is_offset = np.array([name.startswith("offset(") for name in table.columns], bool)
+    return table.loc[:, ~is_offset], table.loc[:, is_offset].to_numpy().sum(1) if is_offset.any() else None
+
+
+def _refuse_not_finite(table: pd.DataFrame, design: Design, grid: Grid) -> None:
+    for row, column in np.argwhere(~np.isfinite(table.to_numpy()))[:1]:
+        cell = np.argwhere((design.index == row) & design.in_use)[0]
+        raise InputError(
+            f"{grid.place(cell, design.index.shape)}: {table.columns[column]}, in the formula for {design.parameter}, "
+            "is not a finite number. Look for a logarithm of zero, or the scale() of a column that never varies."
+        )
+
+
+def group_labels(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """The label of each row's group, for `(1 | a)` or `(1 | a:b)`."""
+    texts = [[f"{value:.15g}" if isinstance(value, float) else str(value) for value in column] for column in columns]
+    return np.array([":".join(cell) for cell in zip(*texts, strict=True)], object)
+
+
+def _random_effects(
+    name: str, groups: Sequence[tuple[str, ...]], grid: Grid, priors: Priors
+) -> tuple[list[Block], tuple[Lookup, ...]]:
+    if not groups:
+        return [], ()
+    titles = [":".join(group) for group in groups]
+    blocks: list[Block] = [Parameter.of(f"{name}_sd", priors, "HalfNormal(1)", Quantity({"group": titles}), POSITIVE)]
+    lookups = []
+    for which, (title, group) in enumerate(zip(titles, groups, strict=True)):
+        names = [grid.column(written, name) for written in group]
+        first, index = distinct_cells([grid.columns[column] for column in names], grid.in_use(names, name))
+        labels = group_labels([np.broadcast_to(grid.columns[column], index.shape).ravel()[first] for column in names])
+        order = sorted(range(len(labels)), key=lambda level: natural_order(labels[level]))
+        effect = f"{name}_by_{title}"
+        reports = {effect: Quantity({title: list(labels[order])})}
+        blocks.append(Effects(name=effect, reports=reports, count=len(labels), sd=f"{name}_sd", which=which))
+        lookups.append(Lookup.of(np.argsort(order)[np.maximum(index, 0)], len(labels)))
+    return blocks, tuple(lookups)
+
+
+def parts_of(tree: Any, kind: type | tuple[type, ...]) -> list[Any]:
+    """The predictors or blocks within a node, in the order of its fields."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, kind))
+    return [leaf for leaf in leaves if isinstance(leaf, kind)]

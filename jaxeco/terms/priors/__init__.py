@@ -1,0 +1,1 @@
+"""Priors: their text, and which parameter gets which."""

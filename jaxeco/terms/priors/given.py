@@ -1,0 +1,79 @@
+"""The priors that a user gave, handed out by name to the parameters that ask for them."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpyro.distributions import Distribution, constraints
+
+from jaxeco.errors import InputError, choices
+from jaxeco.terms.labels import Quantity, plain
+from jaxeco.terms.priors.text import Prior, as_prior
+
+Range = tuple[float, float]
+REAL: Range = (-math.inf, math.inf)
+POSITIVE: Range = (0.0, math.inf)
+PROBABILITY: Range = (0.0, 1.0)
+
+
+class Priors:
+    """Remembers what was asked for, so that a prior on something the model lacks is refused."""
+
+    def __init__(self, given: Mapping[str, object]) -> None:
+        self._given = {plain(key): (key, as_prior(value, key)) for key, value in given.items()}
+        self._asked: dict[str, None] = {}
+
+    def texts(self) -> dict[str, str]:
+        return {written: str(prior) for written, prior in self._given.values()}
+
+    def mentions(self, name: str) -> bool:
+        """Whether there is a prior on `name`, or on an element of it."""
+        return any(key.partition("[")[0] == plain(name) for key in self._given)
+
+    def get(self, name: str, default: str | Prior | None = None) -> Prior | None:
+        self._asked[name] = None
+        if plain(name) in self._given:
+            return self._given[plain(name)][1]
+        return None if default is None else as_prior(default, name)
+
+    def by_element(self, name: str, quantity: Quantity) -> list[Prior | None]:
+        """The prior that was given for each element: its own, else that of the whole, else None."""
+        whole = self.get(name)
+        return [self.get(row, whole) for row in quantity.rows(name)]
+
+    def refuse_unused(self) -> None:
+        asked = {plain(name) for name in self._asked}
+        for key, (written, _) in self._given.items():
+            if key not in asked:
+                raise InputError(f"[priors] names {written}, which this model lacks. {choices(written, self._asked)}")
+
+
+def checked(prior: Prior, key: str) -> Distribution:
+    """The distribution, or a refusal if its arguments are out of range."""
+    try:
+        built = prior.build(validate=True)
+        if prior.name in ("Uniform", "LogUniform") and not np.all(np.less(prior["low"], prior["high"])):
+            raise ValueError("low must be below high")
+    except Exception as error:  # NumPyro reports bad arguments with errors of many types.
+        cause = str(error).rstrip(".") or "its arguments do not fit together"
+        raise InputError(f"The prior on {key}, {prior}, is not valid: {cause}. Mend its arguments.") from None
+    if not isinstance(built, Distribution) or built.is_discrete:
+        raise InputError(f"{key} is continuous, and {prior} is no prior for it. Use one such as Normal or Uniform.")
+    return built
+
+
+def support_of(built: Distribution) -> Range:
+    support = built.support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if support is constraints.simplex:
+        return PROBABILITY
+    low, high = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    return float(np.min(low)), float(np.max(high))
+
+
+def spell(name: str, quantity: Quantity, texts: Sequence[object]) -> dict[str, str]:
+    """The priors of a parameter's elements as keys of [priors]: one key where they all agree."""
+    if len(set(texts)) == 1:
+        return {name: str(texts[0])}
+    return dict(zip(quantity.rows(name), map(str, texts), strict=True))
