@@ -7,9 +7,12 @@ import pandas as pd
 import pytest
 
 import jaxeco as je
+from jaxeco.fitting.fit import as_fitted
+from jaxeco.protocol.registry import BUILT_IN
 from jaxeco.results.storage import FORMAT_VERSION
 
 STORED = Path(__file__).with_name("stored")
+RELEASED = sorted((STORED / "version_1/families").iterdir())
 each_version = pytest.mark.parametrize(
     "folder", [STORED / f"version_{number}" for number in range(1, FORMAT_VERSION + 1)], ids=lambda path: path.name
 )
@@ -51,3 +54,26 @@ def test_a_stored_sensitivity_analysis_opens_whole(folder):
     assert list(result.fits) == list(written["alternative"].unique()) and len(result.fits) == 2
     assert result.fits["narrow"].run["model"]["priors"]["psi_coef"] == "Normal(0, 0.5)"
     np.testing.assert_allclose(result.table["mean"], written["mean"])
+
+
+def test_every_released_family_has_a_stored_fit():
+    assert len(RELEASED) == 13 and {folder.name for folder in RELEASED} <= set(BUILT_IN)
+
+
+@pytest.mark.parametrize("folder", RELEASED, ids=lambda path: path.name)
+def test_a_stored_fit_of_each_family_opens_whole(folder, tmp_path):
+    """Each is models/FAMILY.toml with 2 chains of 20 draws. Its predictions and pointwise total lie beside it."""
+    fit, written = je.load(folder), pd.read_csv(folder / "summary.csv", index_col="name")
+    assert list(fit.summary().index) == list(written.index)
+    np.testing.assert_allclose(fit.summary()[written.columns], written)
+    assert fit.model.bind(as_fitted(fit).survey).priors == fit.run["model"]["priors"]
+    if (folder / "states.csv").exists():
+        states = pd.read_csv(folder / "states.csv").select_dtypes("float")
+        np.testing.assert_allclose(fit.states()[states.columns].astype(float), states)
+    if (folder / "predicted.csv").exists():
+        np.testing.assert_allclose(fit.predict()["mean"], pd.read_csv(folder / "predicted.csv")["mean"], rtol=1e-6)
+    if (folder / "log_likelihood.txt").exists():
+        pointwise = fit.pointwise()
+        np.testing.assert_allclose((pointwise * pointwise["weight"]).sum(), np.loadtxt(folder / "log_likelihood.txt"))
+    page = (fit.save(tmp_path / "again") / "report.html").read_text(encoding="utf-8")
+    assert "<svg" in page and "could not be drawn" not in page
