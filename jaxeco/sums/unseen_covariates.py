@@ -220,6 +220,11 @@ class CovariateModel(Node):
         return drawn
 
 
+def without_design_rows(observed: Arrays) -> Arrays:
+    """`observed` less the exact rows that `CovariateModel.observed` adds, which follow the formulas."""
+    return {name: values for name, values in observed.items() if not name.endswith((" terms", " offset"))}
+
+
 def picked_rows(predictor: Predictor, rows: Array) -> Predictor:
     """`Predictor.take` for compiled code."""
 

@@ -116,6 +116,10 @@ class ConditionalStudy(Study):
     def derived(self, params: Arrays) -> Arrays:
         return self.mixing.derived(params)
 
+    @property
+    def explained(self) -> Arrays:
+        return {"given the animals seen, in the groups": self.group}
+
     def tallies(self, data: Arrays) -> Arrays:
         return history_tallies(data)
 

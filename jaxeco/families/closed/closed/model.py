@@ -1,8 +1,15 @@
-"""The full likelihood of a closed population: the histories seen, and N summed out for each group.
+"""Closed populations (Otis and others 1978; Link and Barker 2010, chapter 9).
+
+    y[i, t]       ~ Bernoulli(p[i, t])        for each of N animals; those never caught are unknown
+    logit p[i, t] = formula + effect[i]
+
+The formula may hold `time` (Mt), `behaviour` (Mb) and covariates, and the effect is the heterogeneity (Mh). With n
+animals seen and N summed out for each group,
 
     L = prod_i P(history_i | z_i) f(z_i)  *  sum_N prior(N) N! / (N - n)! (1 - s)^(N - n)
 
 where z are an animal's covariates, with density f, and s = E[1 - P(never caught | z)] is the chance of being seen.
+conditional.py has the likelihood given the animals seen.
 """
 
 from collections.abc import Mapping
@@ -18,7 +25,7 @@ from jaxeco.families.closed.histories import Trapping, count_trials, history_tal
 from jaxeco.protocol.study import Study
 from jaxeco.sums.numerics import tally
 from jaxeco.sums.population import PopulationSize
-from jaxeco.sums.unseen_covariates import CovariateModel
+from jaxeco.sums.unseen_covariates import CovariateModel, without_design_rows
 from jaxeco.terms.covariates.kinds import Group
 from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.node import Arrays, host
@@ -40,11 +47,6 @@ class ClosedStudy(Study):
     def _on_nodes(self) -> bool:
         """Whether every animal has the p of some node, so that animals can be pooled."""
         return self.p.shape[0] == 1 or self.covariates.is_discrete
-
-    @property
-    def pointwise_of(self) -> list[str] | None:
-        """The covariates whose density `pointwise` holds. Only fits that agree in them can be compared."""
-        return sorted(part.key for part in self.covariates.parts if not isinstance(part, Group)) or None
 
     def reduce(self, observed: Arrays) -> Arrays:
         weight = weights_of(observed)
@@ -138,6 +140,18 @@ class ClosedStudy(Study):
 
     def derived(self, params: Arrays) -> Arrays:
         return self.mixing.derived(params)
+
+    @property
+    def pointwise_of(self) -> list[str] | None:
+        return sorted(part.key for part in self.covariates.parts if not isinstance(part, Group)) or None
+
+    @property
+    def response(self) -> Arrays:
+        return without_design_rows(self.observed)
+
+    @property
+    def explained(self) -> Arrays:
+        return {part.key: self.observed[part.key] for part in self.covariates.parts}
 
     def tallies(self, data: Arrays) -> Arrays:
         return history_tallies(data)

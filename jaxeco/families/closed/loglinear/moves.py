@@ -6,7 +6,7 @@ has a frame, centre + spread @ position, from a normal approximation to its post
 exact density. A coefficient that is out follows its prior, and is reported as zero.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import jax
@@ -19,6 +19,7 @@ from jax.scipy.linalg import solve_triangular
 from numpyro.distributions import Bernoulli
 
 from jaxeco.errors import InputError
+from jaxeco.families.closed.loglinear.model import LoglinearStudy
 from jaxeco.families.closed.loglinear.table import Cells
 from jaxeco.sums.population import PopulationSize
 from jaxeco.terms.blocks import Block, Parameter
@@ -116,6 +117,49 @@ class Selected(Block):
     def as_numpyro(self, earlier: Arrays) -> Arrays:
         values = self.every.numpyro_site(f"{self.name}_if_included") * self.mask(earlier["included"])
         return {self.name: numpyro.deterministic(self.name, values)}
+
+
+class SelectionStudy(LoglinearStudy):
+    """NUTS moves the coefficients in the frame of the current model, and `sweep` jumps between models."""
+
+    inclusion: Inclusion
+    coefficients: Selected
+
+    @property
+    def gibbs_blocks(self) -> tuple[str, ...]:
+        return ("included",)
+
+    def reduce(self, observed: Arrays) -> Arrays:
+        data = super().reduce(observed)
+        return data | information(self.coefficients.every, self.cells, self.total, data)
+
+    def first_hidden(self, key: Array, data: Arrays) -> Arrays:
+        return frame_for(self.coefficients, jnp.ones(len(self.coefficients.columns)), data)
+
+    def constrain(self, position: Array, hidden: Arrays, data: Arrays) -> tuple[Arrays, Array]:
+        frame = hidden if "_centre" in hidden else frame_for(self.coefficients, hidden["included"], data)
+        values, log_prior = self.coefficients.constrain(frame["_centre"] + frame["_spread"] @ position, frame)
+        return frame | values | {"_position": position}, log_prior + frame["_log_volume"]
+
+    def sweep(self, key: Array, params: Arrays, data: Arrays) -> Arrays:
+        def judged(included: Array) -> tuple[Array, Arrays]:
+            frame = frame_for(self.coefficients, included, data)
+            moved, log_prior = self.constrain(params["_position"], frame, data)
+            return self.inclusion.log_prior(included) + log_prior + self.log_likelihood(moved, data), frame
+
+        return jump(key, params["included"], judged)
+
+    def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
+        included = draws["included"].reshape(-1, draws["included"].shape[-1])
+        models, visits = np.unique(included, axis=0, return_counts=True)
+        if self.cells.identifies_total(np.ones(len(self.cells.columns), bool)):
+            return super().cautions(draws)
+        blind = np.array([not self.cells.identifies_total(self.coefficients.mask(model) > 0) for model in models])
+        message = (
+            f"{visits @ blind / len(included):.0%} of the posterior lies on models that cannot identify N, in which "
+            "it rests on the priors. Take the highest interaction, or C(captures), out of the formula for cells."
+        )
+        return [("not_identified", message)] if blind.any() else super().cautions(draws)
 
 
 def information(every: Parameter, cells: Cells, total: PopulationSize, data: Arrays) -> Arrays:
