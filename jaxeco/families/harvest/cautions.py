@@ -1,25 +1,22 @@
 """What the harvest model refuses before a fit, and doubts after it."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxeco.errors import InputError, listing
-
-if TYPE_CHECKING:
-    from jaxeco.families.harvest.model import HarvestStudy
+from jaxeco.families.harvest.model import HarvestStudy
 
 FEW = 2
 MOST_MASS_ON_FEW = 0.05
 MOST_MASS_NEAR_MAX_GROWTH = 0.05
 
 
-def _sites(study: "HarvestStudy") -> np.ndarray:
+def _sites(study: HarvestStudy) -> np.ndarray:
     return np.array(study.reports["N"].axes["site"], object)
 
 
-def refuse_low_bounds(study: "HarvestStudy", source: str) -> None:
+def refuse_low_bounds(study: HarvestStudy, source: str) -> None:
     fastest = float(study.max_growth)
     if study.growth.cells is not None:
         block = study.growth.blocks[0]
@@ -37,7 +34,7 @@ def refuse_low_bounds(study: "HarvestStudy", source: str) -> None:
         )
 
 
-def cautions(study: "HarvestStudy", draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
+def cautions(study: HarvestStudy, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
     sites, removed, found = _sites(study), study.observed["removed"], []
     # The last year's removals may take every animal: no later count hangs on those that are left.
     breeders = draws["N"] - np.where(np.arange(removed.shape[1]) < removed.shape[1] - 1, removed, 0)
