@@ -19,6 +19,7 @@ from tests.examples import module_of
 
 FALSE_ALARM = 1e-4
 SIMULATIONS = 2000
+SHORT_CALIBRATION = 100
 NOTHING_TO_PREDICT, NO_INDEPENDENT_UNITS = ("loglinear",), ("misidentification", "two_sided")
 
 pytestmark = pytest.mark.usefixtures("double")
@@ -31,9 +32,10 @@ def names_of(family):
         return ["lacks-a-module-in-tests.examples"]
 
 
-def grouped(family, *more):
+def grouped(family, *more, slow=False):
     """One worker takes all the tests of a family, which share compilations."""
-    return pytest.param(family, *more, marks=pytest.mark.xdist_group(family), id="-".join([family, *more]))
+    marks = [pytest.mark.xdist_group(family), *[pytest.mark.slow] * slow]
+    return pytest.param(family, *more, marks=marks, id="-".join([family, *more]))
 
 
 each_family = pytest.mark.parametrize("family", [grouped(family) for family in BUILT_IN])
@@ -126,7 +128,10 @@ def test_probabilities_sum_to_one(family):
         assert runtime.run(total, study, study.observed, jax.random.key(index)) == pytest.approx(1, abs=1e-6)
 
 
-@each_example
+@pytest.mark.parametrize(
+    ("family", "name"),
+    [grouped(family, name, slow=at > 0) for family in BUILT_IN for at, name in enumerate(names_of(family))],
+)
 def test_simulator_agrees_with_likelihood(family, name):
     """Where data come from the likelihood's own distribution, its gradient at the truth has mean zero."""
     study = bound(family, name)[2].ready_to_simulate({})
@@ -232,8 +237,19 @@ def test_a_bound_below_the_number_seen_is_refused(family):
         model.replace(design={}, priors={**model.priors, **sizes}).fit(busy_data_sets(family, 1)[0][-1], quiet=True)
 
 
+@pytest.mark.slow
 @each_family
 def test_short_calibration(family):
     example = module_of(family).EXAMPLES[0]
-    result = je.calibrate(example.model, datasets=example.datasets // 10, false_alarm=FALSE_ALARM, quiet=True)
+    result = je.calibrate(example.model, datasets=SHORT_CALIBRATION, false_alarm=FALSE_ALARM, quiet=True)
     assert result.calibrated, result
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("harvest")
+def test_the_short_calibration_of_harvest_can_fail():
+    """Its data say little, so the prior must show: here the fit's catch rate is centred one prior sd too high."""
+    model = module_of("harvest").EXAMPLES[0].model
+    wrong = model.replace(priors={**model.priors, "catch_rate": "LogNormal(-4.7, 0.3)"})
+    result = je.calibrate(model, fit_with=wrong, datasets=SHORT_CALIBRATION, false_alarm=FALSE_ALARM, quiet=True)
+    assert not result.calibrated
