@@ -9,17 +9,14 @@ from typing import Any
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from jaxeco.data import limits
-from jaxeco.data.formats.parts import choose_part
-from jaxeco.data.formats.values import Spelling
-from jaxeco.data.tables.sheets import rows_table
-from jaxeco.data.tables.table import Table
+from jaxeco.data.formats.cells import Sheet, choose_part
 from jaxeco.errors import InputError
 
 # The address of a cell that holds something. One that is only formatted closes its own tag.
 _ADDRESS = re.compile(rb"""[<:]c\s[^<>]{0,200}?(?<=\s)r=["']([A-Za-z]{1,7})(\d{1,12})["'][^<>]{0,200}(?<!/)>""")
 
 
-def workbook_table(data: bytes, name: str, sheet: str | None, spelling: Spelling) -> Table:
+def workbook_cells(data: bytes, name: str, sheet: str | None) -> Sheet:
     try:
         if data.startswith(b"PK"):
             _check_archive(data, name)
@@ -37,7 +34,7 @@ def workbook_table(data: bytes, name: str, sheet: str | None, spelling: Spelling
             f"{name} cannot be opened as a workbook ({error}). It may be damaged or have a password. "
             "Save it again as .xlsx or CSV."
         ) from None
-    return rows_table(rows, name if len(sheets) == 1 else f"{name}#{chosen}", spelling)
+    return Sheet(rows, name if len(sheets) == 1 else f"{name}#{chosen}")
 
 
 def _holds_data(rows: list[list[Any]]) -> bool:

@@ -5,17 +5,15 @@ animals that were not released, and then by its covariates. The file does not sa
 """
 
 import re
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxeco.data import limits
-from jaxeco.data.formats.values import Spelling, text_of
+from jaxeco.data.formats.cells import Frame
+from jaxeco.data.formats.values import text_of
 from jaxeco.data.source import Source, as_list
-from jaxeco.data.tables.sheets import frame_table, headed_frame
-from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError
 
 _LACKING = re.compile(r"(known\s+fate|nest\s+survival)\s+group", re.IGNORECASE)
@@ -29,17 +27,16 @@ class _Statement(NamedTuple):
     words: list[str]
 
 
-def inp_table(text: str, name: str, source: Source, spelling: Spelling) -> Table:
+def inp_cells(text: str, name: str, source: Source) -> Frame:
     """Columns ch, freq, the groups and the covariates; or the groups, year, banded and r1, r2, ..."""
     code, comments = _without_comments(text, name)
     if lacking := _LACKING.search(code):
         raise InputError(f"{name} holds {lacking[1].lower()} data, and jaxeco has no model for them. Use MARK.")
     labels = {int(number): label.strip() for number, label in _LABEL.findall(f"{comments}\n{code}")}
     statements = _statements(code, name)
-    spelling = replace(spelling, decimal=spelling.decimal or ".")
     if _MATRIX.match(" ".join(statements[0].words)):
-        return _recoveries(statements, name, source, labels, spelling)
-    return _histories(statements, name, source, comments, labels, spelling)
+        return _recoveries(statements, name, source, labels)
+    return _histories(statements, name, source, comments, labels)
 
 
 def _without_comments(text: str, name: str) -> tuple[str, str]:
@@ -95,9 +92,7 @@ def _factors(source: Source, labels: dict[int, str], count: int, group: np.ndarr
     return {factor: pd.Categorical(levels[group], pd.unique(levels)) for factor, levels in texts.items()}
 
 
-def _histories(
-    statements: list[_Statement], name: str, source: Source, comments: str, labels: dict[int, str], spelling: Spelling
-) -> Table:
+def _histories(statements: list[_Statement], name: str, source: Source, comments: str, labels: dict[int, str]) -> Frame:
     width = int(np.bincount([len(statement.words) for statement in statements]).argmax())
     for line, words in statements:
         if len(words) != width or width < 2:
@@ -115,7 +110,7 @@ def _histories(
     names = as_list(source.covariates) or [f"cov{at + 1}" for at in range(width - 1 - groups)]
     columns = [("ch", cells[row, 0]), ("freq", counts[row, group]), *_factors(source, labels, groups, group).items()]
     columns += [(covariate, cells[row, 1 + groups + at]) for at, covariate in enumerate(names)]
-    return frame_table(headed_frame(columns), name, spelling, lines[row])
+    return Frame(columns, name, lines[row], ".")
 
 
 def _group_count(cells: np.ndarray, name: str, source: Source, comments: str) -> int:
@@ -154,9 +149,7 @@ def _group_count(cells: np.ndarray, name: str, source: Source, comments: str) ->
     )
 
 
-def _recoveries(
-    statements: list[_Statement], name: str, source: Source, labels: dict[int, str], spelling: Spelling
-) -> Table:
+def _recoveries(statements: list[_Statement], name: str, source: Source, labels: dict[int, str]) -> Frame:
     blocks: dict[int, list[_Statement]] = {}
     for statement in statements:
         if heading := _MATRIX.fullmatch(" ".join(statement.words)):
@@ -193,6 +186,6 @@ def _recoveries(
             rows.append([year + 1, _count(banded.words[year], name, banded.line), *[0] * year, *counts])
             lines.append(line)
             group.append(at)
-    frame = pd.DataFrame(rows, columns=["year", "banded", *(f"r{at + 1}" for at in range(years))])
-    frame = pd.concat([pd.DataFrame(_factors(source, labels, len(blocks), np.array(group))), frame], axis=1)
-    return replace(frame_table(frame, name, spelling, np.array(lines)), facts={"layout": "recoveries"})
+    columns = list(_factors(source, labels, len(blocks), np.array(group)).items())
+    columns += zip(["year", "banded", *(f"r{at + 1}" for at in range(years))], np.array(rows).T, strict=True)
+    return Frame(columns, name, np.array(lines), facts={"layout": "recoveries"})

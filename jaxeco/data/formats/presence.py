@@ -6,16 +6,14 @@ a title; and the sites' names. A two-species file repeats all its sites for the 
 """
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from jaxeco.data import limits
-from jaxeco.data.formats.values import Spelling, shown_mark
+from jaxeco.data.formats.cells import Columns, Frame
+from jaxeco.data.formats.values import shown_mark
 from jaxeco.data.source import Source, as_list
-from jaxeco.data.tables.sheets import frame_table
-from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError
 
 
@@ -69,7 +67,7 @@ class _Lines:
         return found
 
 
-def pao_table(text: str, name: str, source: Source, spelling: Spelling) -> Table:
+def pao_cells(text: str, name: str, source: Source) -> Frame:
     lines = _Lines(text, name)
     sites, surveys = lines.numbers("the numbers of sites and surveys", 2)
     if not sites or not surveys:
@@ -86,7 +84,7 @@ def pao_table(text: str, name: str, source: Source, spelling: Spelling) -> Table
     each = sites // max(len(species), 1)
     if len(set(names[:each])) < each:
         names = [str(at + 1) for at in range(each)]
-    columns: list[tuple[str, np.ndarray]] = [("site", np.resize(np.array(names[:each], object), sites))]
+    columns: Columns = [("site", np.resize(np.array(names[:each], object), sites))]
     if species:
         columns.append(("species", np.repeat(np.array(species, object), each)))
     if detections.shape[1] > surveys:
@@ -95,9 +93,7 @@ def pao_table(text: str, name: str, source: Source, spelling: Spelling) -> Table
     for stem, values in [("y", np.where(detections == "-1", "-", detections)), *by_survey]:
         columns += [(f"{stem}.{ending}", values[:, at]) for at, ending in enumerate(endings)]
     cells = np.column_stack([values for _, values in columns])
-    frame = pd.DataFrame(cells, columns=[heading for heading, _ in columns], dtype=object)
-    spelling = replace(spelling, usual_mark=shown_mark(pd.unique(cells.ravel()[:100_000])))
-    return frame_table(frame, name, spelling, rows)
+    return Frame(columns, name, rows, shown_mark(pd.unique(cells.ravel()[:100_000])))
 
 
 def _endings(lines: _Lines, surveys: int) -> list[str]:

@@ -2,25 +2,20 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxeco.data.formats.parts import choose_part
+from jaxeco.data.formats.cells import ROW_NAMES, Columns, Frame, choose_part
 from jaxeco.data.formats.r_objects import RValue, damaged, read_objects
-from jaxeco.data.formats.values import Spelling
-from jaxeco.data.tables.sheets import ROW_NAMES, frame_table, headed_frame
-from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError
 
-Columns = list[tuple[str, Any]]
 Builder = Callable[[RValue, str], Columns]
 
 _OCCUPANCY_FRAMES = ("unmarkedFrame", "unmarkedFrameOccu", "unmarkedMultFrame", "unmarkedFrameOccuMulti")
 
 
-def r_table(data: bytes, name: str, wanted: str | None, encoding: str | None, spelling: Spelling) -> Table:
+def r_cells(data: bytes, name: str, wanted: str | None, encoding: str | None) -> Frame:
     try:
         objects = read_objects(data, name, encoding)
         found = dict(entry for label, item in objects.items() for entry in _tables(label, item))
@@ -29,13 +24,14 @@ def r_table(data: bytes, name: str, wanted: str | None, encoding: str | None, sp
         chosen = choose_part(name, wanted, list(found), likely, "object")
         name = name if len(likely) == 1 else f"{name}#{chosen}"
         item, build = found[chosen]
-        frame = headed_frame(build(item, name))
-        facts = _facts(item, objects.get(f"{chosen}_units"))
+        columns = build(item, name)
+        if len({len(values) for _, values in columns}) > 1:
+            raise ValueError
+        return Frame(columns, name, facts=_facts(item, objects.get(f"{chosen}_units")))
     except InputError:
         raise
     except Exception as error:  # The parser reports a damaged file by whatever error it runs into.
         raise damaged(name, error) from None
-    return replace(frame_table(frame, name, spelling), facts=facts)
 
 
 def _tables(label: str, item: RValue) -> Iterator[tuple[str, tuple[RValue, Builder]]]:

@@ -5,13 +5,10 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice
 
 from jaxeco.data import limits
-from jaxeco.data.formats.values import Spelling
-from jaxeco.data.tables.sheets import rows_table
-from jaxeco.data.tables.table import Table
+from jaxeco.data.formats.cells import Sheet
 from jaxeco.errors import InputError
 
 _MARKS = (
@@ -112,14 +109,14 @@ def _is_japanese(data: bytes) -> bool:
     return 2 * sum(map(is_japanese, words)) >= len(words)
 
 
-def delimited_table(text: str, name: str, spelling: Spelling) -> Table:
+def delimited_cells(text: str, name: str) -> Sheet:
     if declared := re.match(r'"?sep=(.)"?[^\S\n]*\n', text, re.IGNORECASE):  # Excel's hint.
         separator, text = declared[1], text[declared.end() - 1 :]
     else:
         separator = _separator(text[:_SAMPLE])
     limits.check_size(name, text.count("\n"), limits.ROWS, "rows")
     limits.check_size(name, text.count(separator), limits.CELLS, "cells")
-    return rows_table(_rows(text, separator, name), name, replace(spelling, semicolons=separator == ";"))
+    return Sheet(_rows(text, separator, name), name, semicolons=separator == ";")
 
 
 def _reader(text: str, separator: str) -> Iterator[list[str]]:

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from jaxeco.data.formats.cells import ROW_NAMES
 from jaxeco.data.source import Source, as_list
 from jaxeco.data.tables.files import SITE_NAMES, match_labels, positions, side_table
-from jaxeco.data.tables.sheets import ROW_NAMES
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, choices
 

@@ -1,36 +1,29 @@
 """From a path, a DataFrame or an array to a Table, with the settings of `[data]` applied."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxeco.data import limits
-from jaxeco.data.formats.text import decode, delimited_table
+from jaxeco.data.formats.cells import ROW_NAMES
+from jaxeco.data.formats.opening import read_cells
 from jaxeco.data.formats.values import Spelling, fold
 from jaxeco.data.source import Source, as_list
-from jaxeco.data.tables.sheets import ROW_NAMES, array_table, frame_table
+from jaxeco.data.tables.sheets import array_table, cells_table, frame_table
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, choices
 
 SITE_NAMES = ("site", "site id", "site name", "station", "id", ROW_NAMES)
-_PACKED = re.compile(rb"\x1f\x8b|BZh[1-9]|\xfd7zXZ")
-_R_DATA = re.compile(rb"RD[XAB][23]\r?\n|[XB]\n(?:\0\0\0[\x02\x03]|[\x02\x03]\0\0\0)|A\r?\n[23]\r?\n\d{6}\r?\n")
-_WORKBOOK = re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0")
-_HEADED = re.compile(r'\s*"?ch\b', re.IGNORECASE)
-_MARK = re.compile(r"\s*(?:/\*|recovery +matrix +group|[01.]{2,}(?:[ \t]+-?[\d.]+)+[ \t]*;)", re.IGNORECASE)
 
 
 def read_table(file: Any, source: Source) -> Table:
     """Any one table, as it is. `source` gives only the options for reading."""
     spelling = Spelling(source.decimal, source.dates, frozenset(map(fold, as_list(source.missing))))
     if isinstance(file, str | os.PathLike):
-        return _read_file(os.fspath(file), source, spelling)
+        return cells_table(read_cells(os.fspath(file), source), spelling)
     if isinstance(file, pd.Series | Mapping):
         try:
             file = pd.DataFrame(file)
@@ -151,63 +144,3 @@ def _matching(table: Table, name: str, wanted: Any) -> np.ndarray:
             raise InputError(f"[data] keep: no row of {table.name} has {column} = {value!r}. {choices(value, labels)}")
         kept |= found
     return kept
-
-
-def _read_file(name: str, source: Source, spelling: Spelling) -> Table:
-    path, part = _locate(name)
-    try:
-        limits.check_size(path.name, path.stat().st_size, limits.FILE_BYTES, "bytes")
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
-    return _parse(data, path, part, source, spelling)
-
-
-def _parse(data: bytes, path: Path, part: str | None, source: Source, spelling: Spelling) -> Table:
-    """Binary formats are known by their first bytes, whatever the file is called. Each loads its reader on demand."""
-    if _PACKED.match(data):
-        from jaxeco.data.formats.packed import unpack
-
-        data = unpack(data, path.name)
-    if _R_DATA.match(data):
-        from jaxeco.data.formats.r_data import r_table
-
-        return r_table(data, path.name, part, source.encoding, spelling)
-    if _WORKBOOK.match(data):
-        from jaxeco.data.formats.excel import workbook_table
-
-        return workbook_table(data, path.name, part, spelling)
-    if part is not None:
-        raise InputError(f"{path.name} holds one table, so #{part} chooses nothing. Remove it.")
-    suffixes = [suffix.lower() for suffix in path.suffixes]
-    text = decode(data, path.name, source.encoding, lenient=".inp" in suffixes)
-    # Some .inp files are ordinary tables, with a header.
-    if (".inp" in suffixes and not _HEADED.match(text)) or _MARK.match(text):
-        from jaxeco.data.formats.mark import inp_table
-
-        return inp_table(text, path.name, source, spelling)
-    if ".pao" in suffixes:
-        from jaxeco.data.formats.presence import pao_table
-
-        return pao_table(text, path.name, source, spelling)
-    return delimited_table(text, path.name, spelling)
-
-
-def _locate(name: str) -> tuple[Path, str | None]:
-    """The file, and the sheet or object after a # in its name."""
-    if "://" in name:
-        raise InputError(f"{name} is an address. Only local files are read: save a copy first.")
-    path = Path(name)
-    try:
-        if path.is_file():
-            return path, None
-        for at, letter in enumerate(name):
-            if letter == "#" and Path(name[:at]).is_file():
-                return Path(name[:at]), name[at + 1 :]
-        near = sorted(other.name for other in path.parent.iterdir() if other.suffix.lower() == path.suffix.lower())
-    except (OSError, ValueError):
-        near = []
-    if os.path.exists(name):  # noqa: PTH110  Path.exists raises on a name that is too long.
-        raise InputError(f"{path} is not an ordinary file. Name the file that holds the data.")
-    mend = choices(path.name, near) if near else "A path in a model file starts from that file's folder."
-    raise InputError(f"There is no file {path}. {mend}")

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data import limits
+from jaxeco.data.formats.cells import ROW_NAMES, Frame, Sheet
 from jaxeco.data.formats.output import unescape
 from jaxeco.data.formats.values import ANSWERS, MISSING, Spelling, fold, shown_mark, text_of
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError
 
-ROW_NAMES = "row names"
 _HEAD_ROWS = 50
 _CHUNK_CELLS = 200_000
 _HISTORY = re.compile(r"[01.]{2,}")
@@ -25,7 +25,16 @@ _TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|summe|mean|average|gesamt|合計
 Row = tuple[int, Sequence[Any]]
 
 
-def rows_table(rows: Iterable[Sequence[Any]], name: str, spelling: Spelling) -> Table:
+def cells_table(found: Sheet | Frame, spelling: Spelling) -> Table:
+    if isinstance(found, Sheet):
+        return _rows_table(found.rows, found.name, replace(spelling, semicolons=found.semicolons))
+    frame = pd.DataFrame({at: values for at, (_, values) in enumerate(found.columns)})
+    frame = frame.set_axis([heading for heading, _ in found.columns], axis=1)
+    table = frame_table(frame, found.name, replace(spelling, usual_mark=found.usual_mark), found.lines)
+    return replace(table, facts=dict(found.facts))
+
+
+def _rows_table(rows: Iterable[Sequence[Any]], name: str, spelling: Spelling) -> Table:
     """The table in the rows of a text file or worksheet, below any title."""
     numbered = _filled(rows, name)
     head = list(islice(numbered, _HEAD_ROWS))
@@ -51,12 +60,6 @@ def rows_table(rows: Iterable[Sequence[Any]], name: str, spelling: Spelling) -> 
     sample = pd.unique(cells[:: max(1, cells.size // 20_000)].ravel())
     spelling = replace(spelling, usual_mark=shown_mark(sample))
     return _named(frame, [header[at] for at in kept], name, lines, spelling)
-
-
-def headed_frame(columns: Sequence[tuple[str, Any]]) -> pd.DataFrame:
-    """A frame of (heading, values), in which a heading may come twice."""
-    frame = pd.DataFrame({at: values for at, (_, values) in enumerate(columns)})
-    return frame.set_axis([heading for heading, _ in columns], axis=1)
 
 
 def frame_table(frame: pd.DataFrame, name: str, spelling: Spelling, lines: np.ndarray | None = None) -> Table:

@@ -8,6 +8,7 @@ import pandas as pd
 from xarray import Variable
 
 from jaxeco.data import limits
+from jaxeco.data.formats.cells import ROW_NAMES
 from jaxeco.data.formats.values import parse_numbers, text_of
 from jaxeco.data.layouts.history_text import expand_histories
 from jaxeco.data.source import KEYS_OF_SITES, Source, as_list
@@ -17,7 +18,6 @@ from jaxeco.data.tables.companions import companions, stacked_index, wide_column
 from jaxeco.data.tables.covariates import Cells, Covariates
 from jaxeco.data.tables.dates import parse_dates
 from jaxeco.data.tables.files import main_table
-from jaxeco.data.tables.sheets import ROW_NAMES
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, listing, whole_number
 

@@ -1,9 +1,32 @@
-"""Choosing one table in a file that holds several."""
+"""What every format gives: rows whose header is still to be found, or columns that have their headings."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxeco.data.formats.values import fold
 from jaxeco.errors import InputError, choices, listing
+
+ROW_NAMES = "row names"
+
+Columns = list[tuple[str, Any]]
+
+
+class Sheet(NamedTuple):
+    rows: Iterable[Sequence[Any]]
+    name: str
+    semicolons: bool = False
+
+
+class Frame(NamedTuple):
+    """A heading may come twice. `lines` and `facts` are a Table's, and `usual_mark` is a Spelling's."""
+
+    columns: Columns
+    name: str
+    lines: np.ndarray | None = None
+    usual_mark: str | None = None
+    facts: Mapping[str, Any] = {}
 
 
 def choose_part(name: str, wanted: str | None, parts: Sequence[str], likely: Sequence[str], noun: str) -> str:
