@@ -21,7 +21,7 @@ _MARKS = (
 _SEPARATORS = "\t;,| "
 _SAMPLE = 2**18
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
-_STRAYS_AS_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_AS_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 # Western text has accented letters one or two at a time, among spaces and the usual signs.
 _SIGNS = "[\xa0-\xa3\xa7\xa9\xab\xad\xae\xb0-\xb5\xb7\xb9-\xbf\u2013-\u2026\u2030\u20ac\u2122]{0,3}"
 _WESTERN = re.compile(f"{_SIGNS}[\xaa\xc0-\u017e]{{0,2}}{_SIGNS}")
@@ -62,12 +62,12 @@ def _guess(data: bytes, name: str, lenient: bool) -> str:
     is_mixed = len(text) - len(text.encode("ascii", "ignore")) >= 2 * len(_STRAY_BYTE.findall(text))
     if not is_mixed:
         text = data.decode("ascii", "surrogateescape")
-    runs = {_as_western(run) for run in set(re.findall(r"[^\x00-\x7f]+", text)) if _STRAY_BYTE.search(run)}
+    runs = {run.translate(_AS_WESTERN) for run in set(re.findall(r"[^\x00-\x7f]+", text)) if _STRAY_BYTE.search(run)}
     odd = [run for run in runs if not _WESTERN.fullmatch(run)]
     is_western = 2 * len(odd) <= len(runs)
     if not (is_mixed and is_western) and _is_japanese(data):
         return data.decode("cp932")
-    text = _as_western(text)
+    text = text.translate(_AS_WESTERN)
     if lenient or is_western:
         return text
     line = text.count("\n", 0, min(map(text.index, odd[:100]))) + 1
@@ -75,10 +75,6 @@ def _guess(data: bytes, name: str, lenient: bool) -> str:
         f"{name}, row {line}: the text is not UTF-8, UTF-16, Windows-1252 or Shift JIS. Save the file as UTF-8, "
         'or name its encoding in [data], such as encoding = "windows-1251" or "gbk".'
     )
-
-
-def _as_western(text: str) -> str:
-    return text.translate(_STRAYS_AS_WESTERN)
 
 
 def _decodes(data: bytes, encoding: str) -> bool:

@@ -7,7 +7,7 @@ import pandas as pd
 from xarray import Variable
 
 from jaxeco.data import limits
-from jaxeco.data.layouts.histories.reader import FREQ_NAMES, refuse_unnamed_freq
+from jaxeco.data.layouts.histories.reader import refuse_unnamed_freq, row_counts
 from jaxeco.data.layouts.history_text import HISTORY_NAMES, expand_histories
 from jaxeco.data.source import KEYS_OF_SITES, Source, as_list
 from jaxeco.data.survey import Survey
@@ -158,9 +158,7 @@ def _from_live_dead(table: Table) -> tuple[Table, _Releases, list[str]]:
         )
     wide.check_slots(table, slots)
     refuse_unnamed_freq(table)
-    freq_column = table.find(*FREQ_NAMES)
-    freq = table.counts(freq_column) if freq_column else np.ones(len(table), np.int64)
-    limits.check_some(table.name, freq, "animals")
+    freq, freq_column = row_counts(table, least=0)
     table, freq = table.take(freq > 0), freq[freq > 0]
     codes = wide.slot_codes(table, slots)[0]
     for at, slot in enumerate(slots):

@@ -48,7 +48,7 @@ def main_table(source: Source) -> Table:
     for name, wanted in source.keep.items():
         if source.sites is not None and table.find(name) is None:
             sites = side_table(source, "sites")
-            names = sites.labels(_site_column(sites, source), exact=True)
+            names = sites.labels(sites.column(*_site_names(source)), exact=True)
             rows = match_labels(table.labels(table.column(*SITE_NAMES)), names)
             kept &= _matching(sites, name, wanted)[rows] | (rows < 0)
         else:
@@ -79,7 +79,7 @@ def join_sites(source: Source, table: Table, sites: list[str]) -> tuple[Table, l
     whole = table.whole or table
     if key is None and main_key is None and len(extra) == len(whole):
         return extra.take(np.searchsorted(whole.lines, table.lines)), sites
-    key = _site_column(extra, source)
+    key = extra.column(*_site_names(source))
     names = extra.labels(key, exact=True)
     extra.require(~pd.Index(names).duplicated(), key, "is there a second time. Give each site one row.")
     rows = match_labels(np.array(sites, object), names)
@@ -123,10 +123,6 @@ def positions(table: Table, column: str, known: Sequence[str], problem: str, exa
 
 def _site_names(source: Source) -> list[str]:
     return [*as_list(source.columns.get("site"))[:1], *SITE_NAMES]
-
-
-def _site_column(sites: Table, source: Source) -> str:
-    return sites.column(*_site_names(source))
 
 
 def _matching(table: Table, name: str, wanted: Any) -> np.ndarray:

@@ -181,7 +181,7 @@ def test_the_escape_can_be_undone(text):
 
 def test_csv_needs_no_heavy_import(saved):
     script = (
-        "import sys; from jaxeco.data.detections import read_detections, Source; "
+        "import sys; from jaxeco.data.layouts.detections.reader import read_detections, Source; "
         "read_detections(Source(file=sys.argv[1])); print({'jax', 'rdata', 'python_calamine'} & set(sys.modules))"
     )
     done = subprocess.run([sys.executable, "-c", script, saved(CLEAN).file], capture_output=True, text=True, check=True)

@@ -129,12 +129,18 @@ def _codes(table: Table, column: str, allowed: Sequence[int], counts: bool = Fal
     return np.where(gaps, -1, values).astype(np.int8)
 
 
+def row_counts(table: Table, least: int | None = None) -> tuple[np.ndarray, str | None]:
+    column = table.find(*FREQ_NAMES)
+    freq = table.counts(column, least=least) if column else np.ones(len(table), np.int64)
+    limits.check_some(table.name, freq, "animals")
+    return freq, column
+
+
 def _weights(table: Table) -> tuple[np.ndarray, np.ndarray, list[str | None]]:
     """How many animals each row stands for, whether they were not released, and the columns that say so."""
-    freq_column, lost_column = table.find(*FREQ_NAMES), table.find("lost")
-    freq = table.counts(freq_column, least=None) if freq_column else np.ones(len(table), np.int64)
+    freq, freq_column = row_counts(table)
     lost = freq < 0
-    if lost_column:
+    if lost_column := table.find("lost"):
         values, gaps = wide.try_codes(table, lost_column)
         table.require(np.isin(values, (0, 1)) | gaps, lost_column, "is not 1 (not released) or 0. Correct it.")
         lost |= values == 1
@@ -162,7 +168,6 @@ def _from_wide(
         )
     freq, lost, used = _weights(table)
     refuse_unnamed_freq(table)
-    limits.check_some(table.name, freq, "animals")
     numbers = np.flatnonzero(freq) + 1
     table, freq, lost = table.take(freq > 0), freq[freq > 0], lost[freq > 0]
     captures = np.stack([_codes(table, slot.column, codes, source.format == "counts") for slot in slots], axis=1)

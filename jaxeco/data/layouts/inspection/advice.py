@@ -12,9 +12,9 @@ from jaxeco.data.layouts.detections.reader import table_detections
 from jaxeco.data.layouts.distances.reader import BIN_HEADING
 from jaxeco.data.layouts.histories.reader import (
     ANIMAL_NAMES,
-    FREQ_NAMES,
     OCCASION_NAMES,
     looks_live_dead,
+    row_counts,
     table_histories,
 )
 from jaxeco.data.layouts.history_text import expand_histories
@@ -172,8 +172,7 @@ def _encounters(original: Table) -> _Finding:
     codes, gaps = wide.slot_codes(table, slots)
     if table.facts.get("text") and looks_live_dead(np.nan_to_num(codes)):
         return _live_dead(table, codes, slots)
-    weights = table.find(*FREQ_NAMES)
-    counted = table.numbers(weights) != 0 if weights else np.ones(len(table), bool)
+    counted = row_counts(table)[0] != 0
     unseen = (((codes == 0) | gaps).all(axis=1) & counted).any() and not (codes[counted] > 1).any()
     if unseen or slots[0].season or (table.find("site", "station") and not table.find(*ANIMAL_NAMES[:-1], "lost")):
         return _sites(original, {})
@@ -187,8 +186,8 @@ def _live_dead(table: Table, codes: np.ndarray, slots: list[wide.Slot]) -> _Find
             f"{table.name} holds live-dead pairs (LDLD) in which animals are seen alive again: known-fate or joint "
             "live and dead data. jaxeco has no model for them. It takes dead recoveries alone, or live captures alone."
         )
-    weights = table.find(*FREQ_NAMES)
-    freq = abs(table.counts(weights, least=None)) if weights else np.ones(len(table), int)
+    signed, weights = row_counts(table)
+    freq = abs(signed)
     note = (
         f"Live-dead pairs (LDLD) of {len(slots) // 2} occasions: {freq.sum():,} marked, "
         f"{freq[(codes[:, 1::2] > 0).any(axis=1)].sum():,} recovered."
