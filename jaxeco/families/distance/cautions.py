@@ -1,11 +1,27 @@
-"""Warnings that the counts on the transects vary more than the formula for density allows."""
+"""Refusals, and warnings that the counts on the transects vary more than the formula for density allows."""
 
 import numpy as np
 from scipy.special import chdtri
 
+from jaxeco.errors import InputError
+from jaxeco.families.distance.regions import Regions
+
 LEAST_RATIO = 1.5
 FALSE_ALARM = 1e-3
 """Of each warning, by the chi-squared approximation."""
+
+
+def refuse_unless_within(regions: Regions, source: str) -> None:
+    if regions.area is None:
+        raise InputError(
+            f"{source}: N is the number in the region, and the share of it that was covered is unknown. "
+            "Set covered, or give Effort and Area, or name N_covered in its place."
+        )
+    if (share := np.max(regions.covered / regions.area)) > 1:
+        raise InputError(
+            f"{source}: the strips add up to {share:.3g} times the area of their region, so their objects are not a "
+            "part of N. Check the units; if the ground was searched again, name density or N_covered in its place."
+        )
 
 
 def count_cautions(

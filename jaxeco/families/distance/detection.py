@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxeco.families.distance.keys import LARGEST_LOG_SIGMA, NEAREST, Key
+from jaxeco.families.distance.keys import CHANCES, LARGEST_LOG_SIGMA, NEAREST, Key
 from jaxeco.sums.numerics import tally
 from jaxeco.sums.unseen_covariates import CovariateModel
 from jaxeco.terms.blocks import Parameter
@@ -126,9 +126,10 @@ class Sighting(Node):
         """Objects spread evenly over strips of these kinds, and which of them are seen."""
         covariate_key, place_key, sight_key = jax.random.split(key, 3)
         objects = self.covariates.draw(covariate_key, params, len(kind))
-        nearer = jax.random.uniform(place_key, kind.shape, minval=self._inner)
-        distance = jnp.clip(self.edges[-1] * nearer ** (1 / self.key.dimensions), self.edges[0], self.edges[-1])
-        chance = jnp.exp(self.log_chance(params, distance, self._own_sigma(objects, kind))[0])
+        left, right, power = self.edges[0], self.edges[-1], 2 if self.key.point else 1
+        distance = jax.random.uniform(place_key, kind.shape, minval=left**power, maxval=right**power) ** (1 / power)
+        distance, sigma = jnp.clip(distance, left, right), self._own_sigma(objects, kind)
+        chance = CHANCES[self.key.name](distance / sigma(params)[0], params.get("shape")) if sigma else 1
         return objects | {"distance": distance}, jax.random.uniform(sight_key, kind.shape) < chance
 
 

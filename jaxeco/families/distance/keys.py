@@ -1,8 +1,5 @@
 """Detection functions g(x), with g(0) = 1, and their integrals (Buckland and others 2001).
 
-    half-normal   exp(-x^2 / (2 sigma^2))        hazard-rate   1 - exp(-(x / sigma)^-shape)
-    exponential   exp(-x / sigma)                uniform       1
-
 Distances and sigma are here in units of the truncation distance. Integrals stay in logarithms, so that a far bin
 under a small sigma keeps its gradient.
 """
@@ -17,6 +14,13 @@ from jax.scipy.special import erf, log_ndtr
 from jaxeco.sums.numerics import log1mexp
 from jaxeco.terms.node import Node, static
 
+CHANCES = {
+    "half-normal": lambda z, _: jnp.exp(-(z**2) / 2),
+    "hazard-rate": lambda z, shape: 1 - jnp.exp(-(z**-shape)),
+    "exponential": lambda z, _: jnp.exp(-z),
+    "uniform": lambda z, _: jnp.ones_like(z),
+}
+"""g as the books write it, at z = x / sigma. Only the simulator uses these."""
 LARGEST_LOG_SIGMA = 12.0
 NEAREST = 1e-17
 """Stands for a distance of zero under a logarithm."""

@@ -1,4 +1,18 @@
-"""The likelihood, simulator and latents of distance sampling. distance.py states the model."""
+"""Distance sampling from lines and points (Buckland and others 2001; Link and Barker 2010, section 8.4).
+
+    M[t]    ~ Poisson(density[t] a[t])    objects in the strip or ring of transect t, whose area is a[t]
+    x[i]    ~ uniform over that area      an object's distance
+    z[i]    ~ [covariates]                its covariates, such as the size of its group
+    seen[i] ~ Bernoulli(g(x[i]))          with a scale sigma that depends on z[i] and on the transect
+
+Unseen objects are summed out. With p[t] the mean of g over x and z, those seen contribute
+
+    prod_i density[t_i] f(z_i) g(x_i) exp(-sum_t density[t] a[t] p[t]).
+
+Where density is one constant, a total takes its place: N_covered objects share the strips by area, or N share the
+whole region. The likelihood is then N! / (N - n)! (1 - s)^(N - n) prod_i f(z_i) g(x_i), where s is the chance of
+being both in a strip and seen. The Reciprocal prior on either total is the prior 1 / density.
+"""
 
 import math
 from collections.abc import Mapping
@@ -64,7 +78,7 @@ class DistanceStudy(Study):
             return self.density(params) * self.strips
         return jnp.asarray(self.strips) / (self.regions.whole_area if self.total.name == "N" else self.strips.sum())
 
-    def _log_seen(self, params: Arrays, log_bins: Array) -> Array:
+    def log_seen(self, params: Arrays, log_bins: Array) -> Array:
         """The objects expected to be seen or, with a total, the chance that one is."""
         return logsumexp(log_bins + self.detection.log_weights(params), b=self._in_strips(params))
 
@@ -76,7 +90,7 @@ class DistanceStudy(Study):
         log_bins = self.detection.log_bins(params)
         objects = self.detection.log_all_objects(params, data, log_bins)
         if self.total is not None:
-            return objects + self.total.log_marginal(data["seen"], self._log_seen(params, log_bins))
+            return objects + self.total.log_marginal(data["seen"], self.log_seen(params, log_bins))
         assert self.density is not None
         expected = self._in_strips(params) * self._p(params, log_bins)
         return objects + jnp.sum(data["by_kind"] * self.density.linear(params) - expected)
@@ -98,6 +112,10 @@ class DistanceStudy(Study):
             others = jax.vmap(log_sum)(data["seen"] - informs * count, rate.sum() - informs * rate)
             counts = informs * (counts + log_sum(data["seen"], rate.sum()) - others)
         return jnp.concatenate([objects, counts]), jnp.concatenate([data["weight"], informs])
+
+    @property
+    def response(self) -> Arrays:
+        return {name: self.observed[name] for name in ("on_transect", "distance", "freq")}
 
     def _by_transect(self, params: Arrays) -> Array:
         return (self._in_strips(params) / self.strips)[self.kind] * self.regions.strips
@@ -156,11 +174,12 @@ class DistanceStudy(Study):
 
     def simulate(self, key: Array, params: Arrays) -> tuple[Arrays, Arrays]:
         count_key, transect_key, object_key, region_key = jax.random.split(key, 4)
-        there, outside = self._by_transect(params), None
-        if self.total is None:
+        there, outside = jnp.asarray(self.regions.strips), None
+        if self.density is not None:
+            there = there * jnp.broadcast_to(self.density(params), self.strips.shape)[self.kind]
             count = draw_poisson(count_key, there.sum())
-        elif self.total.name == "N":
-            count, outside = share_out(count_key, params["N"], jnp.stack([there.sum(), 1 - there.sum()]))
+        elif self.total is not None and self.total.name == "N":
+            count, outside = share_out(count_key, params["N"], jnp.stack([there.sum(), self.regions.uncovered.sum()]))
         else:
             count = params["N_covered"]
         on = jax.random.choice(transect_key, len(there), (self.capacity,), p=there / there.sum()).astype(jnp.int32)
@@ -176,7 +195,7 @@ class DistanceStudy(Study):
         if self.total is None:
             missed = draw_poisson(missed_key, rates)
         else:
-            log_seen = self._log_seen(params, self.detection.log_bins(params))
+            log_seen = self.log_seen(params, self.detection.log_bins(params))
             unseen = self.total.draw_given(total_key, data["seen"], log_seen) - data["seen"]
             if self.total.name == "N":
                 sides = jnp.stack([rates.sum(), self.regions.uncovered.sum() / self.regions.whole_area])
@@ -191,7 +210,7 @@ class DistanceStudy(Study):
             covered, density = data["by_region"][0] + missed, self._density_by_region(params)
             return {"N_covered": (covered.sum(), missed.sum())} | regions.poisson_estimates(covered, missed, density)
         there = self._in_strips(params).sum()
-        log_p = self._log_seen(params, self.detection.log_bins(params)) - jnp.log(there)
+        log_p = self.log_seen(params, self.detection.log_bins(params)) - jnp.log(there)
         covered, variance = self.total.estimate(data["seen"], log_p)
         return {"N_covered": (covered, variance)} | regions.scaled_estimates(covered, variance)
 
@@ -202,13 +221,6 @@ class DistanceStudy(Study):
             capped = jnp.minimum(counts, MOST_OBJECTS_SHOWN).astype(int)
             return tallies | {"transects by number of objects": tally(capped, 1, MOST_OBJECTS_SHOWN + 1)}
         return tallies | ({"objects by transect": counts} if len(counts) > 1 else {})
-
-    def seen_at(self, params: Arrays, distances: Array) -> Array:
-        """The probability density of the distance of an object that is seen."""
-        detection = self.detection
-        log_chance = detection.log_chance(params, distances[:, None, None], detection.sigma)
-        log_seen = jax.vmap(lambda each: self._log_seen(params, each))(log_chance)
-        return jnp.exp(log_seen + detection.log_spread(distances) - self._log_seen(params, detection.log_bins(params)))
 
     def first_position(self, key: Array, data: Arrays) -> Array:
         """Near half the truncation distance and twice the density seen, whatever their units."""

@@ -243,3 +243,16 @@ def test_refusals(table, settings, words):
 def test_the_keys_answer_to_their_names_in_distance():
     keys = [je.Distance(key=key, truncation=1).key for key in ("hn", "HR", "unif")]
     assert keys == ["half-normal", "hazard-rate", "uniform"]
+
+
+def own_sigmas(study, observed, params):
+    return study.prepare(observed)["sigma"](params)[0]
+
+
+def test_each_object_has_the_sigma_of_its_own_covariates_and_transect():
+    """The simulator and the likelihood share this look-up, so calibration cannot test it."""
+    table = lines().assign(size=[1, 4, 2, 7, 3, None, 9], cover=[1, 1, 1, 2, 2, 4, 0])
+    study = bound(table, sigma="~ log(size) + cover")
+    params = {"sigma_coef": np.array([1.5, 0.6, -0.2])}
+    expected = np.exp(1.5 + 0.6 * np.log(table["size"]) - 0.2 * table["cover"])[:5]
+    np.testing.assert_allclose(runtime.run(own_sigmas, study, study.observed, params), expected)
