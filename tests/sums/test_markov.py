@@ -52,3 +52,10 @@ def test_backward_sampling_draws_paths_from_the_joint_table():
 def test_an_impossible_history_is_not_floored():
     dead_then_seen = np.array([[0, -np.inf], [-np.inf, 0], [0, -np.inf]])
     assert forward(np.array([1.0, 0]), np.tile([[0.5, 0.5], [0, 1]], (2, 1, 1)), dead_then_seen)[0] == -np.inf
+
+
+def test_a_state_is_drawn_in_proportion_to_its_weight():
+    """Simulators share this with the backward sampler. Evenly spaced uniforms give each state exactly its share."""
+    weights = np.array([0, 3, 0, 1, 4, 0.0])
+    states = markov.draw_state((np.arange(80) + 0.5) / 80, weights[:, None])
+    np.testing.assert_array_equal(np.bincount(states, minlength=6), 10 * weights)

@@ -1,20 +1,21 @@
-"""What the open-population families need of a survey: its intervals, releases, groups and built-in terms."""
+"""What the open-population families need of a survey: its intervals, animals, groups and built-in terms."""
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from xarray import Variable
 
 from jaxeco.data.layouts.histories.m_array import recapture_tables
-from jaxeco.data.source import as_list
 from jaxeco.data.survey import Survey
-from jaxeco.errors import InputError, listing, whole_number
+from jaxeco.errors import InputError
 from jaxeco.protocol.groups import Groups, columns_of
 from jaxeco.terms.formulas.grid import Grid
 from jaxeco.terms.labels import numbered
+
+MOST_ANIMALS = 1_000_000
+MOST_CELLS = 20_000_000
 
 
 def intervals_of(survey: Survey) -> np.ndarray | None:
@@ -27,60 +28,43 @@ def intervals_of(survey: Survey) -> np.ndarray | None:
     return None if np.all(intervals == 1) else intervals
 
 
-def with_planned_intervals(survey: Survey, design: Mapping[str, Any], data: Mapping[str, Any]) -> Survey:
-    """The intervals of [design], or else those of [data], which may have no file."""
-    count = len(survey.facts["intervals"])
-    given = as_list(design["intervals"]) if "intervals" in design else _lent_intervals(data.get("intervals"), count)
-    if len(given) not in (1, count) or not all(type(each) in (int, float) and 0 < each < np.inf for each in given):
-        raise InputError(f"intervals in [design] must be one positive number, or a list of {count}, not {given!r}.")
+def last_of(cells: np.ndarray) -> np.ndarray:
+    return cells.shape[1] - 1 - cells[:, ::-1].argmax(1)
+
+
+def watched_of(survey: Survey) -> np.ndarray:
+    return survey.arrays().get("watched", np.ones(survey.observed["captures"].shape, bool))
+
+
+def check_size(name: str, animals: int, occasions: int) -> None:
+    if animals > min(MOST_ANIMALS, MOST_CELLS // occasions):
+        raise InputError(
+            f"{name} comes to {animals:,} animals on {occasions:,} occasions. The cjs family follows each animal, and "
+            f"takes {MOST_ANIMALS:,} at most, or {MOST_CELLS:,} animals times occasions. Check the counts."
+        )
+
+
+def one_row_an_animal(survey: Survey) -> Survey:
+    """The animals of row 7, if it stands for several, are labelled 7#1, 7#2, ..."""
+    freq = survey.observed["freq"].values
+    check_size(survey.name, int(freq.sum()), survey.size("occasion"))
+    rows = np.repeat(np.arange(len(freq)), freq)
+    labels = [
+        label if count == 1 else f"{label}#{number + 1}"
+        for label, count in zip(survey.coords["animal"], freq.tolist(), strict=True)
+        for number in range(count)
+    ]
+
+    def expanded(variables: dict[str, Variable]) -> dict[str, Variable]:
+        return {name: values.isel(animal=rows, missing_dims="ignore") for name, values in variables.items()}
+
     return dataclasses.replace(
-        survey, facts=survey.facts | {"intervals": np.resize(given, count).astype(float).tolist()}
+        survey,
+        coords=survey.coords | {"animal": labels},
+        observed=expanded(survey.observed) | {"freq": Variable("animal", np.ones(len(rows), int))},
+        covariates=expanded(survey.covariates),
+        lines=None if survey.lines is None else survey.lines[rows],
     )
-
-
-def _lent_intervals(intervals: Any, count: int) -> list[Any]:
-    if set(intervals := as_list(intervals)) <= {1}:
-        return [1]
-    if len(intervals) != count:
-        raise InputError(
-            f"The data have {len(intervals)} intervals ({listing(f'{each:g}' for each in intervals)}), and the design "
-            f"has {count}. Add intervals to [design], as one number or a list of {count}."
-        )
-    return intervals
-
-
-def beside(design: Mapping[str, Any], real: Survey) -> dict[str, Any]:
-    """`design`, with the real survey's intervals if it states none."""
-    if "intervals" in design:
-        return dict(design)
-    intervals_of(real)
-    intervals = real.facts["intervals"]
-    return {
-        **design,
-        "intervals": _lent_intervals(intervals, len(intervals) + design["occasions"] - real.size("occasion")),
-    }
-
-
-def retimed(real: Survey, design: Mapping[str, Any]) -> Survey:
-    """The real survey with the design's intervals."""
-    facts = {key: value for key, value in real.facts.items() if key != "uneven"}
-    return with_planned_intervals(dataclasses.replace(real, facts=facts), design, {})
-
-
-def planned_releases(design: Mapping[str, Any], useful: int) -> np.ndarray:
-    """The number newly marked at each occasion. One number stands for each of the first `useful` occasions."""
-    given = design.get("releases")
-    if given is None:
-        raise InputError("[design] lacks releases, the number newly marked at each occasion. Add it, as releases = 50.")
-    counts = [whole_number(count, "releases in [design]", 0, 10**9) for count in as_list(given)]
-    if np.ndim(given) == 0:
-        counts *= useful
-    if len(counts) > design["occasions"] or not any(counts[:useful]):
-        raise InputError(
-            f"releases in [design] must mark some animals within the first {useful} of the {design['occasions']} "
-            f"occasions, and list no more than those, not {given!r}."
-        )
-    return np.array(counts)
 
 
 def cohort_grid(survey: Survey, units: str, first: np.ndarray) -> Grid:

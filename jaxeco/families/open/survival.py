@@ -114,8 +114,8 @@ def log_recaptures(phi: Chance, p: Chance, data: Arrays) -> Array:
     )
 
 
-def filter_histories(phi: Chance, p: Chance, data: Arrays) -> tuple[Array, Array, Array]:
-    """The same for each animal, by the forward filter on the states alive and dead, with its states and transitions."""
+def filter_histories(phi: Chance, p: Chance, data: Arrays) -> Array:
+    """The same for each animal, by the forward filter on the states alive and dead."""
     caught = data["captures"][:, 1:].T > 0
     start = jnp.arange(len(caught))[:, None]
     followed = (start >= data["first"]) & ((start < data["last"]) | ~data["lost"])
@@ -123,7 +123,7 @@ def filter_histories(phi: Chance, p: Chance, data: Arrays) -> tuple[Array, Array
     transitions = jnp.stack([from_alive, jnp.broadcast_to(jnp.array([[0.0], [1.0]]), from_alive.shape)], 1)
     emissions = jnp.stack([jnp.where(caught, p.log_yes, p.log_no), jnp.where(caught, -jnp.inf, 0)], 1)
     emissions = jnp.pad(jnp.where(followed[:, None], emissions, 0), ((1, 0), (0, 0), (0, 0)))
-    return *markov.forward(jnp.array([[1.0], [0.0]]), transitions, emissions), transitions
+    return markov.forward(jnp.array([[1.0], [0.0]]), transitions, emissions)[0]
 
 
 def live(key: Array, start: ArrayLike, phi: Array, p: Array, fatal: Array) -> tuple[Array, Array, Array]:

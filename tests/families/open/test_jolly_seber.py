@@ -54,6 +54,29 @@ def test_density_dependence_is_on_the_expected_abundance_relative_to_the_first()
     np.testing.assert_allclose(rates["f"], np.exp(-0.5 - 0.9 * crowding))
 
 
+@pytest.mark.parametrize("intervals", [[1, 1], [0.5, 2]])
+@pytest.mark.parametrize(
+    "settings", [{"f": "~ I(time)"}, {"entry": "~ I(time)"}, {"correlated": True, "density_dependence": "both"}]
+)
+def test_the_rates_that_the_simulator_shares_match_a_population_followed_step_by_step(settings, intervals):
+    study = bound(je.JollySeber(phi="~ I(time)", data={"intervals": intervals}, **settings), TABLE)
+    generator = np.random.default_rng(0)
+    params = {name: generator.normal(0, 0.5, quantity.shape) for name, quantity in study.parameters.items()}
+    alive, entered, survivals = 1.0, [1.0], []
+    for at, length in enumerate(intervals):
+        link = {name: np.polyval(params.get(f"{name}_coef", [0])[::-1], at + 1) for name in ("phi", "f", "entry")}
+        if "correlated" in settings:
+            for name, effect in zip(("phi", "f"), params["process_effect"][:, at], strict=True):
+                link[name] += effect + params[f"{name}_density"] * np.log(alive)
+        survivals.append(expit(link["phi"]) ** length)
+        grown = alive * (expit(link["phi"]) + np.exp(link["f"])) ** length
+        entered.append(np.exp(link["entry"]) * length if "entry" in settings else grown - alive * survivals[-1])
+        alive = alive * survivals[-1] + entered[-1]
+    phi, entry = jax.jit(lambda params: study.growth.rates(params))(params)
+    np.testing.assert_allclose(phi.yes[:, 0], survivals)
+    np.testing.assert_allclose(entry[:, 0], np.divide(entered, sum(entered)))
+
+
 def change_of_variables(study, observed, position):
     """The parameters, their log prior density by automatic differentiation, and the likelihood without shortcuts."""
     data = study.prepare(observed)

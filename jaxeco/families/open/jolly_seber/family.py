@@ -1,12 +1,4 @@
-"""The Jolly-Seber model in the form of Crosbie and Manly (1985) and Schwarz and Arnason (1996), the CMSA model.
-
-    arrival[i]      ~ Categorical(entry)                                for each of N_super animals
-    alive[i, t + 1] ~ Bernoulli(alive[i, t] phi[t] ^ interval[t])       from its arrival on
-    y[i, t]         ~ Bernoulli(alive[i, t] p[t])
-
-The likelihood is a multinomial for the first captures, times that of the CJS model for the rest (Link and Barker 2010,
-section 11.5). N_super is summed out. It is drawn afterwards, and with it the population at each occasion.
-"""
+"""The jolly_seber family: its settings, its plans, and its formulas bound to a survey."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -20,8 +12,7 @@ from jaxeco.data.layouts.histories.reader import blank_histories, histories_tabl
 from jaxeco.data.source import Source, as_list
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, whole_number
-from jaxeco.families.open import surveys as open_surveys
-from jaxeco.families.open import survival
+from jaxeco.families.open import planning, surveys, survival
 from jaxeco.families.open.jolly_seber.coordinates import Seniority
 from jaxeco.families.open.jolly_seber.groups import Grouping
 from jaxeco.families.open.jolly_seber.growth import Growth
@@ -87,11 +78,11 @@ class JollySeber(Family):
             )
         caught = [whole_number(n, "caught in [design]", 1, MOST_SIMULATED) for n in as_list(design.get("caught"))]
         survey = with_observed(blank_histories(occasions, PLANNED_ROWS), {"freq": np.zeros(PLANNED_ROWS)})
-        survey = open_surveys.with_planned_intervals(survey, design, self.data)
+        survey = planning.with_planned_intervals(survey, design, self.data)
         return dataclasses.replace(survey, facts=survey.facts | {"losses": losses, "caught": caught})
 
     def plan_beside(self, design: Mapping[str, Any], real: Survey) -> Survey:
-        design = open_surveys.beside(design, real)
+        design = planning.beside(design, real)
         grouping, losses = Grouping.of(real, self._formulas), _loss_rates(real)
         if self.conditional:
             design.setdefault("caught", _caught(real, grouping).tolist())
@@ -116,10 +107,10 @@ class JollySeber(Family):
         return histories_table(animals)
 
     def tables(self, survey: Survey) -> dict[str, pd.DataFrame]:
-        return open_surveys.tables_by_group(survey, self._formulas)
+        return surveys.tables_by_group(survey, self._formulas)
 
     def study(self, survey: Survey, priors: Priors) -> Study:
-        intervals, grouping = open_surveys.intervals_of(survey), Grouping.of(survey, self._formulas)
+        intervals, grouping = surveys.intervals_of(survey), Grouping.of(survey, self._formulas)
         grid, axes, occasions = grouping.grid, grouping.groups.axes, survey.coords["occasion"]
         crowded = [name for name in ("phi", "f") if self.density_dependence in (name, "both")]
         growth = Growth.of(grid, self._formulas, priors, intervals, grouping.columns, self.correlated, crowded)
@@ -152,8 +143,7 @@ class JollySeber(Family):
 def _loss_rates(survey: Survey) -> np.ndarray:
     """For simulations: the share of the captures at each occasion that are losses, as planned or as in the data."""
     captures, freq, lost = (survey.observed[name].values for name in ("captures", "freq", "lost"))
-    occasions = captures.shape[1]
-    removed = np.bincount(occasions - 1 - captures[:, ::-1].argmax(1), freq * lost, occasions)
+    removed = np.bincount(surveys.last_of(captures), freq * lost, captures.shape[1])
     return removed / np.maximum(freq @ captures, 1) + survey.facts.get("losses", 0)
 
 

@@ -1,4 +1,12 @@
-"""The likelihood, simulator and latents of the Jolly-Seber model, with a prior on N_super or conditional."""
+"""The Jolly-Seber model in the form of Crosbie and Manly (1985) and Schwarz and Arnason (1996), the CMSA model.
+
+    arrival[i]      ~ Categorical(entry)                                for each of N_super animals
+    alive[i, t + 1] ~ Bernoulli(alive[i, t] phi[t] ^ interval[t])       from its arrival on
+    y[i, t]         ~ Bernoulli(alive[i, t] p[t])
+
+The likelihood is a multinomial for the first captures, times that of the CJS model for the rest (Link and Barker 2010,
+section 11.5). N_super is summed out. It is drawn afterwards, and with it the population at each occasion.
+"""
 
 from collections.abc import Mapping
 from typing import Self
@@ -106,7 +114,7 @@ class JollySeberStudy(Study):
         first = rates.first_capture
         phi, p = (chance.spread(self.growth.shape, group) for chance in (rates.phi, rates.p.later()))
         given_caught = jnp.where(data["weight"] > 0, (first / first.sum(0))[data["first"], group], 1)
-        return jnp.log(given_caught) + survival.filter_histories(phi, p, data)[0], data["weight"]
+        return jnp.log(given_caught) + survival.filter_histories(phi, p, data), data["weight"]
 
     def derived(self, params: Arrays) -> Arrays:
         positive = {"correlation_positive": 1.0 * (params["correlation"] > 0)} if self.growth.process else {}
