@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from jaxeco.checks.comparison import first_unlike
 from jaxeco.checks.evidence import log_evidence
-from jaxeco.errors import Caution, InputError, announce, whole_number
-from jaxeco.fitting.several import fits_of_one_survey
+from jaxeco.errors import Caution, InputError, whole_number
 from jaxeco.results import storage
 from jaxeco.results.fitted import Fitted
 from jaxeco.results.summary import as_text, spread, whole_mode
@@ -39,17 +39,6 @@ class Average:
 
     def __repr__(self) -> str:
         return f"{as_text(self.models)}\n\nAveraged over the models:\n{as_text(self._summary)}"
-
-
-def average(*fits: Any, weights: Sequence[float] | Mapping[str, float] | None = None, seed: int = 0) -> Average:
-    """Weigh `closed` or `loglinear` fits of one data set by their marginal likelihoods, and average N over them.
-
-    Give fits or their folders, a list of them, or a dict that names them. `weights` are the models' prior weights,
-    which are equal unless given. The result depends on the priors within each model, however much data there is.
-    """
-    result = averaged(fits_of_one_survey(fits), weights, seed)
-    announce(result.warnings)
-    return result
 
 
 def averaged(fits: Mapping[str, Fitted], given_weights: Any, seed: int) -> Average:
@@ -120,19 +109,18 @@ def _prior_weights(given: Any, names: list[str]) -> np.ndarray:
 def _refuse_unlike(fits: Mapping[str, Fitted]) -> None:
     for name, fit in fits.items():
         study = fit.study
-        if fit.model.name not in ("closed", "loglinear"):
-            raise InputError(f"{name} is a {fit.model.name} fit, and only closed and loglinear ones can be averaged.")
+        if study.explained is None:
+            raise InputError(f"{name} is a {fit.model.name} fit, which has no marginal likelihood to be averaged by.")
         if study.gibbs_blocks:
-            raise InputError(f"{name} uses select, so it is an average already. Fit its models one by one instead.")
+            raise InputError(f"{name} selects its own terms, so it is an average already. Fit its models one by one.")
         if fit.run["chains"] * fit.run["draws"] < (needed := max(FEWEST_DRAWS, DRAWS_A_PARAMETER * study.size)):
             raise InputError(f"{name} has too few draws for a marginal likelihood. Fit it with {needed:,} or more.")
-    (first, one), *others = fits.items()
-    for name, other in others:
-        if _explained(one) != _explained(other):
-            raise InputError(
-                f"{first} and {name} explain different things, so their marginal likelihoods cannot be compared. Give "
-                "both the same groups and conditional, and the same columns under [covariates], used in p or not."
-            )
+    explained = {name: storage.fingerprint(fit.study.explained, list(_sizes(fit))) for name, fit in fits.items()}
+    if pair := first_unlike(explained):
+        raise InputError(
+            f"{pair[0]} and {pair[1]} explain different things, so their marginal likelihoods cannot be compared. Give "
+            "both the same groups and conditional, and the same columns under [covariates], used in p or not."
+        )
     kinds = {name: size.kind for name, fit in fits.items() for size in parts_of(fit.study, PopulationSize)}
     # The arbitrary constant of 1/N cancels if every model has it. Under Flat, the sum over N may be infinite.
     for name, kind in kinds.items():
@@ -141,13 +129,6 @@ def _refuse_unlike(fits: Mapping[str, Fitted]) -> None:
                 f"{name} has the improper prior {kind} on N, which makes these model probabilities meaningless. Give "
                 'every model a proper prior, such as N = "DiscreteUniform(0, 500)", or give every one Reciprocal.'
             )
-
-
-def _explained(fit: Fitted) -> tuple[bool, str]:
-    """Whether the likelihood is conditional, and the groups and covariates whose values it gives a probability."""
-    observed = fit.study.observed
-    modelled = {name: values for name, values in observed.items() if name.startswith(("level of ", "value of "))}
-    return "row" in observed, storage.fingerprint(modelled, list(_sizes(fit)))
 
 
 def _cautions(fits: Mapping[str, Fitted], models: pd.DataFrame) -> list[Caution]:
@@ -161,3 +142,11 @@ def _cautions(fits: Mapping[str, Fitted], models: pd.DataFrame) -> list[Caution]
         message = f"The models' probabilities have a Monte Carlo error of up to {error:.2g}. Fit with more draws."
         cautions.append(Caution("not_converged", message))
     return cautions
+
+
+def __getattr__(name: str) -> Any:
+    import importlib
+
+    if name != "average":
+        raise AttributeError(name)
+    return getattr(importlib.import_module("jaxeco.fitting.several"), name)

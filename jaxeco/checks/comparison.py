@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
-from jaxeco.errors import Caution, InputError, announce, listing
-from jaxeco.fitting.several import fits_of_one_survey
+from jaxeco.errors import Caution, InputError, listing
 from jaxeco.results import storage
 from jaxeco.results.fitted import Fitted
 from jaxeco.results.units import MOST_VALUES, pointwise_chunks
@@ -26,17 +25,6 @@ class Loo(NamedTuple):
     pareto_k: np.ndarray
     weights: np.ndarray
     draws: int
-
-
-def compare(*fits: Any) -> pd.DataFrame:
-    """Rank fits of one data set by how well they predict a site or animal that was left out.
-
-    Give two or more fits or their folders, a list of them, or a dict that names them. The best comes first. A large
-    Pareto k is raised as an `InferenceWarning`.
-    """
-    table, cautions = comparison(fits_of_one_survey(fits))
-    announce(cautions)
-    return table
 
 
 def comparison(fits: Mapping[str, Fitted]) -> tuple[pd.DataFrame, list[Caution]]:
@@ -76,6 +64,12 @@ def comparison(fits: Mapping[str, Fitted]) -> tuple[pd.DataFrame, list[Caution]]
     return pd.DataFrame(rows, pd.Index(order, name="name")), cautions
 
 
+def first_unlike(marks: Mapping[str, Any]) -> tuple[str, str] | None:
+    """The first name, and the next whose mark differs from that one's."""
+    first = next(iter(marks))
+    return next(((first, name) for name in marks if marks[name] != marks[first]), None)
+
+
 def _refuse_unlike(fits: Mapping[str, Fitted]) -> None:
     """What is predicted of the response must be the same in all."""
 
@@ -91,10 +85,8 @@ def _refuse_unlike(fits: Mapping[str, Fitted]) -> None:
             raise InputError(f"{name} has too few draws for PSIS-LOO. Fit it again with {FEWEST_DRAWS} or more.")
     reference = units(one)
     for name, other in others:
-        mine, theirs = one.study.observed, other.study.observed
-        # A covariate model keeps its design rows among the observations, and those do follow the formula.
-        shared = [key for key in mine if key in theirs and not key.endswith((" terms", " offset"))]
-        shared = shared if type(one.model) is type(other.model) else []
+        mine, theirs = one.study.response, other.study.response
+        shared = mine.keys() & theirs.keys() if type(one.model) is type(other.model) else set()
         if reference != units(other) or not all(np.array_equal(mine[key], theirs[key]) for key in shared):
             models = listing(dict.fromkeys(fit.run["model"]["family"] for fit in (one, other)))
             raise InputError(
@@ -154,3 +146,11 @@ def _stacking(elpd: np.ndarray, weights: np.ndarray) -> np.ndarray:
     for _ in range(STACKING_STEPS):
         shares = shares * (densities @ (weights / (shares @ densities))) / weights.sum()
     return shares.round(4)
+
+
+def __getattr__(name: str) -> Any:
+    import importlib
+
+    if name != "compare":
+        raise AttributeError(name)
+    return getattr(importlib.import_module("jaxeco.fitting.several"), name)

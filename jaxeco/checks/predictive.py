@@ -5,8 +5,8 @@ of small cells. After the data, a draw's expected counts are the mean of further
 Before them, they are the mean of all the replicates.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,10 @@ from jax import Array
 from jaxeco.errors import InputError, listing, whole_number
 from jaxeco.inference import runtime
 from jaxeco.protocol.study import Study
-from jaxeco.report.charts import BLACK, Band, Chart, Line, Mark, Points
-from jaxeco.report.page import Section, render
-from jaxeco.report.wording import sentence
 from jaxeco.results.fitted import Fitted
 from jaxeco.results.summary import as_text
-from jaxeco.results.tree import labelled, stored_name
+from jaxeco.results.tree import labelled
 from jaxeco.sums.population import PopulationSize
-from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays
 
 REPLICATES_A_DRAW = 9
@@ -33,17 +29,11 @@ USUAL_DRAWS, FEWEST_DRAWS, CELLS_SIMULATED = 1000, 100, 20_000_000
 PRIOR_DRAWS, PRIOR_VALUES = 4000, 10_000_000
 MOST_COUNTS = 50_000_000
 DOUBTFUL = 0.05
-MOST_CELLS_DRAWN = 200
-READING = {
-    False: "The p-value is the share of replicates that lie further from the model's expectation than the data do. "
-    "One near 0 shows a poor fit. The data are used twice, so a middling one is weak evidence of a good fit.",
-    True: "The p-value is the share of data sets simulated from the prior that lie further from their mean than the "
-    "data do. One near 0 shows that the priors all but rule these data out.",
-}
+GROUPS = {False: "posterior_predictive", True: "prior_predictive"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Check:
+class Replicates:
     """`table` has a row for each table of counts. `tree` has the counts and their replicates, in ArviZ's schema."""
 
     table: pd.DataFrame
@@ -61,38 +51,8 @@ class Check:
     def __repr__(self) -> str:
         return f"{self.verdict}\n{as_text(self.table)}"
 
-    def _repr_html_(self) -> str:
-        section = Section("", notes=[READING[self.prior]]).draw(self.charts, 9).tabulate(self.table)
-        title = f"{'Prior' if self.prior else 'Posterior'} predictive check"
-        return render(title, "", [self.verdict], [], [section], whole=False)
 
-    def charts(self) -> Iterator[Chart]:
-        for name, p_value in self.table["p_value"].items():
-            observed = self.tree["observed_data"].dataset[stored_name(str(name))]
-            copies = self.tree[_group(self.prior)].dataset[stored_name(str(name))].values[0].reshape(-1, observed.size)
-            low, middle, high = np.quantile(copies, [0.025, 0.5, 0.975], axis=0)
-            counts = observed.values.ravel()
-            axes = {str(axis).removeprefix(f"{observed.name}_"): list(observed[axis].values) for axis in observed.dims}
-            labels = np.array([row[1:-1] for row in Quantity(axes).rows("")], object)
-            # Cells that are empty throughout say nothing, as below the diagonal of an m-array.
-            filled = np.flatnonzero((counts > 0) | (high > 0))
-            kept = np.arange(filled.max(initial=0) + 1) if len(axes) < 2 or not len(filled) else filled
-            rest = f" The first {MOST_CELLS_DRAWN} of {len(kept):,} cells are drawn." * (len(kept) > MOST_CELLS_DRAWN)
-            kept = kept[:MOST_CELLS_DRAWN]
-            x, key = np.arange(len(kept)), "replicates: median and 95%"
-            marks: list[Mark] = [Points(x=x - 0.1, y=middle[kept], low=low[kept], high=high[kept], label=key)]
-            if len(kept) > 30:
-                marks = [Band(x=x, y=low[kept], high=high[kept]), Line(x=x, y=middle[kept], label=key, thin=True)]
-            marks.append(Points(x=x + 0.1 * (len(kept) <= 30), y=counts[kept], colour=BLACK, label="observed"))
-            caption = f"Freeman-Tukey p = {p_value:.2f}.{rest}"
-            yield Chart(sentence(str(name)), marks, ", ".join(axes), "count", caption, columns=list(labels[kept]))
-
-
-def _group(prior: bool) -> str:
-    return "prior_predictive" if prior else "posterior_predictive"
-
-
-def check(fit: Fitted, prior: bool, draws: int | None, seed: int) -> Check:
+def replicates(fit: Fitted, prior: bool, draws: int | None = None, seed: int = 0) -> Replicates:
     study = fit.study
     tallies = study.quantities("tally")
     if not tallies:
@@ -127,9 +87,9 @@ def check(fit: Fitted, prior: bool, draws: int | None, seed: int) -> Check:
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["observed", "replicated", "p_value"])
     groups = {
         "observed_data": labelled({name: observed[name] for name in tallies}, tallies, ()),
-        _group(prior): labelled({name: copies[name][None] for name in tallies}, tallies, ("chain", "draw")),
+        GROUPS[prior]: labelled({name: copies[name][None] for name in tallies}, tallies, ("chain", "draw")),
     }
-    return Check(table.rename_axis("name"), xr.DataTree.from_dict(groups), prior)
+    return Replicates(table.rename_axis("name"), xr.DataTree.from_dict(groups), prior)
 
 
 def freeman_tukey(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -177,3 +137,11 @@ def prior_draws(fit: Fitted) -> Arrays:
     draws = int(np.clip(PRIOR_VALUES // len(fit.summary), FEWEST_DRAWS, PRIOR_DRAWS))
     with runtime.computing():
         return runtime.run(_parameters, fit.study, runtime.key_for(fit.run["seed"]), draws=draws)
+
+
+def __getattr__(name: str) -> Any:
+    import importlib
+
+    if name != "Check":
+        raise AttributeError(name)
+    return getattr(importlib.import_module("jaxeco.fitting.fit"), name)

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from jaxeco import __version__
-from jaxeco.cli import averaging, experiments, fitting, results
+from jaxeco.cli import experiments, fitting, results
 from jaxeco.cli.model_argument import refusing_data_files
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -34,7 +34,7 @@ for command in (
     fitting.fit,
     results.predict,
     results.compare,
-    averaging.average,
+    results.average,
     results.sensitivity,
     experiments.simulate,
     experiments.calibrate,

@@ -2,26 +2,35 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxeco.checks.predictive import Replicates, replicates
 from jaxeco.data.formats.output import write_csv
 from jaxeco.data.survey import Survey
 from jaxeco.errors import Caution, InputError
 from jaxeco.protocol.family import Family
+from jaxeco.report.check_report import check_section
+from jaxeco.report.fit_report import fit_fragment, fit_page
+from jaxeco.report.page import add_report, render
 from jaxeco.results import prediction, storage, units
 from jaxeco.results.fitted import Fitted
 from jaxeco.results.stored_model import rebuilt, refuse_other_model
 from jaxeco.results.summary import as_text
 
-if TYPE_CHECKING:
-    from jaxeco.checks.predictive import Check
-
 WHOLE_COLUMNS = ["q2.5", "q50", "q97.5", "hdi_low", "hdi_high", "mode"]
 SHOWN = ["mean", "sd", "q2.5", "q50", "q97.5", "ess_bulk", "r_hat"]
+
+
+class Check(Replicates):
+    """A predictive check. `table` has a row for each table of counts, and `tree` the counts and their replicates."""
+
+    def _repr_html_(self) -> str:
+        title = f"{'Prior' if self.prior else 'Posterior'} predictive check"
+        return render(title, "", [], [], [check_section(self)], whole=False)
 
 
 class Fit:
@@ -71,11 +80,9 @@ class Fit:
         """
         return prediction.predict(self._fitted, quantity, new, seed)
 
-    def check(self, *, prior: bool = False, draws: int | None = None, seed: int = 0) -> "Check":
+    def check(self, *, prior: bool = False, draws: int | None = None, seed: int = 0) -> Check:
         """Set the data against replicates simulated from the posterior, or from the `prior`."""
-        from jaxeco.checks.predictive import check
-
-        return check(self._fitted, prior, draws, seed)
+        return Check(**vars(replicates(self._fitted, prior, draws, seed)))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The family's own tables of the data, such as the m-array, by title."""
@@ -98,10 +105,7 @@ class Fit:
             storage.save_survey(self._fitted.survey, scratch / "survey.npz")
             storage.write_json(self.run, scratch / storage.RUN_FILE)
         if report:
-            from jaxeco.report.fit_report import fit_page
-            from jaxeco.report.page import add_report
-
-            add_report(folder, lambda: fit_page(self, checks))
+            add_report(folder, lambda: fit_page(self._fitted, checks))
         return folder
 
     def _summary_as_written(self) -> pd.DataFrame:
@@ -116,9 +120,7 @@ class Fit:
         return table
 
     def _repr_html_(self) -> str:
-        from jaxeco.report.fit_report import fit_fragment
-
-        return fit_fragment(self)
+        return fit_fragment(self._fitted)
 
     def __repr__(self) -> str:
         run, survey = self.run, self._fitted.survey

@@ -3,8 +3,9 @@
 from functools import partial
 from itertools import islice
 
-from jaxeco.fitting.fit import Fit, as_fitted
+from jaxeco.checks.predictive import prior_draws, replicates
 from jaxeco.report import fit_charts, wording
+from jaxeco.report.check_report import check_section
 from jaxeco.report.effect_charts import effect_charts
 from jaxeco.report.page import MOST_ROWS, Section, model_section, render
 from jaxeco.results.fitted import Fitted
@@ -14,8 +15,7 @@ TRACES = 6
 ALL_CLEAR = "No warnings: the chains converged, and none diverged. That does not show that the model suits the data."
 
 
-def fit_page(result: Fit, checks: bool = False) -> str:
-    fit = as_fitted(result)
+def fit_page(fit: Fitted, checks: bool = False) -> str:
     estimates = Section("Estimates")
     estimates.draw(partial(fit_charts.posterior_charts, fit, fit_charts.scalars(fit)), 9)
     estimates.draw(partial(fit_charts.detection_charts, fit), 1)
@@ -29,16 +29,15 @@ def fit_page(result: Fit, checks: bool = False) -> str:
     sections = [
         estimates,
         _summary(fit, "Summary", MOST_ROWS),
-        _tables(result),
-        *_checks(result, checks),
+        _tables(fit),
+        *_checks(fit, checks),
         chains,
         priors,
     ]
     return _page(fit, [*sections, Section("Methods", [wording.methods(fit)])], whole=True)
 
 
-def fit_fragment(result: Fit) -> str:
-    fit = as_fitted(result)
+def fit_fragment(fit: Fitted) -> str:
     charts = Section("").draw(partial(fit_charts.posterior_charts, fit, fit_charts.scalars(fit)[:2]), 2)
     charts.draw(partial(fit_charts.series_charts, fit, _arrays(fit)[:2]), 2)
     charts.draw(lambda: islice(effect_charts(fit, quick=True), 2), 2)
@@ -75,30 +74,25 @@ def _summary(fit: Fitted, title: str, most: int) -> Section:
     return section
 
 
-def _tables(fit: Fit) -> Section:
+def _tables(fit: Fitted) -> Section:
     section = Section("The data")
     try:
-        for title, table in fit.tables().items():
+        for title, table in fit.model.tables(fit.survey).items():
             section.tabulate(table, title, "Fit.tables() has them all.", most=50)
     except Exception as error:  # As for a chart: the rest of the page is worth more.
         section.fail(error)
     return section
 
 
-def _checks(fit: Fit, wanted: bool) -> list[Section]:
+def _checks(fit: Fitted, wanted: bool) -> list[Section]:
     if not wanted:
         return [Section("Predictive checks", notes=["Not run. Ask for them with jaxeco fit --checks, or Fit.check()."])]
-    from jaxeco.checks.predictive import READING, prior_draws
-
-    sections = [Section("Posterior predictive checks"), Section("Prior predictive checks")]
-    for section, prior in zip(sections, (False, True), strict=True):
+    sections = []
+    for title, prior in (("Posterior predictive checks", False), ("Prior predictive checks", True)):
         try:
-            check = fit.check(prior=prior)
+            sections.append(check_section(replicates(fit, prior), title))
         except Exception as error:  # An improper prior rules one out, and a user's own simulator can fail.
-            section.fail(error)
-        else:
-            section.text = [check.verdict, READING[prior]]
-            section.draw(check.charts, 9).tabulate(check.table)
-    fitted = as_fitted(fit)
+            sections.append(Section(title))
+            sections[-1].fail(error)
     learnt = Section("Prior against posterior", ["Where the two are alike, the data say little."])
-    return [*sections, learnt.draw(lambda: fit_charts.posterior_charts(fitted, None, prior_draws(fitted)), 12)]
+    return [*sections, learnt.draw(lambda: fit_charts.posterior_charts(fit, None, prior_draws(fit)), 12)]

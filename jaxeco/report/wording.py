@@ -3,17 +3,15 @@
 import math
 import re
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxeco.errors import listing
+from jaxeco.results.fitted import Fitted
 from jaxeco.terms.formulas.coefficients import INTERCEPT
 from jaxeco.terms.formulas.parsing import parse_formula
 from jaxeco.terms.labels import Quantity
-
-if TYPE_CHECKING:
-    from jaxeco.results.fitted import Fitted
 
 MOST_SENTENCES = 7
 UNSURE = 0.025
@@ -71,13 +69,13 @@ def in_order(quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
     return {name: quantities[name] for name in order if quantities[name].size}
 
 
-def answer(fit: "Fitted") -> list[str]:
+def answer(fit: Fitted) -> list[str]:
     sentences = list(_findings(fit))
     rest = " The table has the rest." * (len(sentences) > MOST_SENTENCES)
     return [*sentences[:MOST_SENTENCES], f"Estimates are posterior medians, unless called most likely.{rest}"]
 
 
-def _findings(fit: "Fitted") -> Iterator[str]:
+def _findings(fit: Fitted) -> Iterator[str]:
     doubts = " ".join(f" {each.message} " for each in fit.warnings if each.code in DOUBTING)
     for name, quantity in in_order(fit.quantities).items():
         if "_by_" in name:
@@ -145,7 +143,7 @@ def _slopes(name: str, quantity: Quantity, draws: np.ndarray, formula: object) -
     return f"{spoken(name)} {'; '.join(parts)}." * bool(parts)
 
 
-def methods(fit: "Fitted") -> str:
+def methods(fit: Fitted) -> str:
     run, summary = fit.run, fit.summary
     formulas = [f"{key} {value.strip()}" for key, value in run["model"].items() if str(value).lstrip().startswith("~")]
     thinning = f", keeping one in {run['thin']}" if run.get("thin", 1) > 1 else ""

@@ -16,12 +16,11 @@ from hypothesis import strategies as st
 import jaxeco as je
 from jaxeco.data.source import TABLES
 from jaxeco.fitting.fit import as_fitted
-from jaxeco.report import fit_charts, svg
+from jaxeco.report import fit_charts, fit_report, svg
 from jaxeco.report.charts import Chart, Line, Points, bin_edges
 from jaxeco.report.effect_charts import effect_charts
 from jaxeco.report.experiment_charts import calibration_charts
 from jaxeco.report.experiment_report import calibration_page, coverage_page
-from jaxeco.report.fit_report import fit_page
 from jaxeco.report.page import model_section
 from tests.fits import FORMULA, MARKUP, UNITS, birds, lines, made_up
 
@@ -54,6 +53,10 @@ def coverage():
     table = table.assign(truth=0.4, bias=0.01, rmse=0.1, coverage=[0.7] + [0.94] * 7, coverage_se=0.015, width=0.3)
     table = table.assign(power=[np.nan, 0.5] * 4, power_se=0.03, wald_coverage=0.8, wald_coverage_se=0.02)
     return SimpleNamespace(run=RUN | {"level": 0.95, "vary": ["sites", "visits"]}, table=table)
+
+
+def fit_page(fit, checks=False):
+    return fit_report.fit_page(fit._fitted, checks)
 
 
 @pytest.fixture(scope="module")
