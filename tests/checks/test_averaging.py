@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from jaxeco.cli.averaging import average
+from jaxeco.cli.results import average
 from scipy import stats
 from scipy.special import betaln, gammaln, logsumexp, softmax
 
