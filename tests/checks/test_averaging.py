@@ -5,12 +5,12 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from jaxeco.cli.results import average
 from scipy import stats
 from scipy.special import betaln, gammaln, logsumexp, softmax
 
 import jaxeco as je
 from jaxeco.checks.evidence import bridge
+from jaxeco.cli.results import average
 from jaxeco.errors import InputError
 from tests.examples.closed import all_histories
 
