@@ -12,18 +12,17 @@ from jaxeco.experiments.chunks import Chunks
 from jaxeco.experiments.cluster import Task, connected, on_cluster
 from jaxeco.inference import runtime
 from jaxeco.inference.batches import DATASETS_A_LANE, Batch, lanes_that_fit, resolve_strategy
-from jaxeco.inference.chain import Effort, default_warmup
+from jaxeco.inference.effort import ATTEMPTS, EXPERIMENTS, Effort, first_effort, next_effort
 from jaxeco.inference.trial import Trial
 from jaxeco.progress import progress
 from jaxeco.results.storage import Folder
 from jaxeco.terms.node import Arrays
 
-ATTEMPTS = 3
-LEAST_ESS = 100
-LARGEST_R_HAT = 1.05
-MOST_DIVERGENT_SHARE = 0.01
 MOST_DATASETS = 1_000_000
 DESIGNS_AT_A_TIME = 16
+
+Efforts = dict[int, Effort]
+"""The data sets that are still to be fitted, by index."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,21 +86,9 @@ class Outcome:
     resumed: int
 
 
-def effort_for(trial: Trial, warmup: int | None, attempt: int) -> Effort:
-    """Each rerun thins four times as much, so that the draws that are ranked are all but independent."""
-    first = default_warmup(trial.fitted) if warmup is None else warmup
-    return Effort(first * 2**attempt, 4**attempt, min(1 - (1 - trial.fitted.target_accept) / 3**attempt, 0.99))
-
-
-def is_poor(records: Arrays, draws: int) -> np.ndarray:
-    transitions = draws * 4.0 ** records["attempt"]
-    sound = (records["ess_with_likelihood"] >= min(LEAST_ESS, draws / 4)) & (records["r_hat"] <= LARGEST_R_HAT)
-    return ~(sound & records["finite"] & (records["divergences"] <= MOST_DIVERGENT_SHARE * transitions))
-
-
 def run_trials(trials: Sequence[Trial], options: Options, chunks: Chunks) -> Outcome:
     done: list[list[Arrays]] = [[] for _ in trials]
-    wanted = [np.arange(options.datasets)] * len(trials)
+    wanted = [dict.fromkeys(range(options.datasets), first_effort(each.fitted, options.warmup)) for each in trials]
     compiling, resumed = 0.0, 0
     with connected(options.client) as client:
         for attempt in range(ATTEMPTS):
@@ -127,24 +114,40 @@ def run_trials(trials: Sequence[Trial], options: Options, chunks: Chunks) -> Out
                         parts[design].append(records)
                         advance(len(indexes))
             for design, own in enumerate(parts):
-                done[design] += own
-                wanted[design] = np.sort(
-                    np.concatenate([[], *(part["index"][is_poor(part, options.draws)] for part in own)])
-                ).astype(int)
+                judged = [_judged(part, wanted[design], options.draws) for part in own]
+                done[design] += judged
+                wanted[design] = _reruns(trials[design], judged, wanted[design])
 
     def total_of(name: str) -> float:
         return float(sum(part[name].sum(dtype=float) for own in done for part in own))
 
     seconds = {"compile": compiling + total_of("compile_seconds"), "sample": total_of("sample_seconds")}
     utilisation = total_of("gradients") / max(total_of("evaluated"), 1)
-    return Outcome([_latest(own, options.draws) for own in done], seconds, utilisation, resumed)
+    return Outcome([_latest(own) for own in done], seconds, utilisation, resumed)
+
+
+def _judged(records: Arrays, efforts: Efforts, draws: int) -> Arrays:
+    transitions = np.array([draws * efforts[index].thin for index in records["index"]])
+    slow = EXPERIMENTS.is_slow(records["ess_with_likelihood"], records["r_hat"], draws) | ~records["finite"]
+    return records | {"slow": slow, "diverged": EXPERIMENTS.diverged(records["divergences"], transitions)}
+
+
+def _reruns(trial: Trial, judged: list[Arrays], efforts: Efforts) -> Efforts:
+    return {
+        int(index): effort
+        for part in judged
+        for index, slow, diverged in zip(part["index"], part["slow"], part["diverged"], strict=True)
+        if (slow or diverged) and (effort := next_effort(trial.fitted, efforts[index], EXPERIMENTS, slow, diverged))
+    }
 
 
 def _tasks(
-    design: int, trial: Trial, attempt: int, wanted: np.ndarray, saved: list[Arrays], options: Options
+    design: int, trial: Trial, attempt: int, wanted: Efforts, saved: list[Arrays], options: Options
 ) -> list[Task]:
-    missing = np.setdiff1d(wanted, np.concatenate([[], *(part["index"] for part in saved)]))
-    if not len(missing):
+    missing: dict[Effort, list[int]] = {}
+    for index in sorted(wanted.keys() - {index for part in saved for index in part["index"].tolist()}):
+        missing.setdefault(wanted[index], []).append(index)
+    if not missing:
         return []
     lanes, size = None, int(np.clip(math.ceil(len(wanted) / 40), 1, 100))
     if options.strategy == "vmap":
@@ -156,9 +159,11 @@ def _tasks(
         lanes = most if options.lanes and not attempt else min(most, busy)
         size = min(lanes * DATASETS_A_LANE * len(devices), 2 ** math.ceil(math.log2(len(wanted))))
     size = min(options.chunk, len(wanted)) if options.chunk else size
-    effort = effort_for(trial, options.warmup, attempt)
-    batch = Batch(trial, options.seed, attempt, effort, options.device, options.precision, lanes, size)
-    return [(design, batch, missing[start : start + size].astype(int)) for start in range(0, len(missing), size)]
+    tasks = []
+    for effort, indexes in missing.items():
+        batch = Batch(trial, options.seed, attempt, effort, options.device, options.precision, lanes, size)
+        tasks += [(design, batch, np.array(indexes[start : start + size])) for start in range(0, len(indexes), size)]
+    return tasks
 
 
 def _compile_here(tasks: Sequence[Task], options: Options) -> float:
@@ -179,9 +184,9 @@ def _results(tasks: Sequence[Task], options: Options, client: Any) -> Iterator[t
     return runtime.on_threads(lambda task: task[1].run(task[2]), tasks, threads)
 
 
-def _latest(parts: list[Arrays], draws: int) -> Arrays:
+def _latest(parts: list[Arrays]) -> Arrays:
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     order = np.lexsort((joined["attempt"], joined["index"]))
     last = order[np.append(np.diff(joined["index"][order]) > 0, True)]
     records = {name: values[last] for name, values in joined.items()}
-    return records | {"failed": is_poor(records, draws)}
+    return records | {"failed": records["slow"] | records["diverged"]}

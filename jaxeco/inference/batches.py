@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jaxeco.errors import InputError, choices
 from jaxeco.inference import runtime
 from jaxeco.inference.adaptation import LARGEST_DENSE
-from jaxeco.inference.chain import Effort
+from jaxeco.inference.effort import Effort
 from jaxeco.inference.trial import Trial, in_lanes, one_by_one
 from jaxeco.terms.node import Arrays
 

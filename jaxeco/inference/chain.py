@@ -5,30 +5,19 @@ between them if the study has one. At the end of a warm-up window the chain paus
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxeco.inference import nuts
 from jaxeco.inference.adaptation import Metric, StepSize, Window, first_metric, next_window_end, pulled_back, whitening
+from jaxeco.inference.effort import Effort, first_effort
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
 MOST_STARTS = 100
-
-
-class Effort(NamedTuple):
-    """How hard to sample. These are arrays to the compiled program, so a longer rerun needs no compilation."""
-
-    warmup: Any
-    thin: Any
-    target_accept: Any
-
-    def as_arrays(self) -> "Effort":
-        return Effort(np.int32(self.warmup), np.int32(self.thin), float(self.target_accept))
 
 
 class Chain(NamedTuple):
@@ -59,7 +48,7 @@ class Draw(NamedTuple):
 
 
 def default_warmup(study: Study) -> int:
-    return min(200 + 5 * study.size, 1000)
+    return first_effort(study).warmup
 
 
 @jax.jit

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxeco.inference import chain as chains
-from jaxeco.inference.chain import Chain, Draw, Effort
+from jaxeco.inference.chain import Chain, Draw
+from jaxeco.inference.effort import Effort
 from jaxeco.inference.nuts import select
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays

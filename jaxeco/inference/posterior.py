@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxeco.inference import chain, runtime
-from jaxeco.inference.chain import Draw, Effort
+from jaxeco.inference.chain import Draw
+from jaxeco.inference.effort import Effort
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 

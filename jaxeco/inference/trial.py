@@ -13,7 +13,8 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxeco.inference import chain, convergence, maximum, runtime
-from jaxeco.inference.chain import Draw, Effort
+from jaxeco.inference.chain import Draw
+from jaxeco.inference.effort import Effort
 from jaxeco.inference.lanes import sample_lanes
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays, Node, host, static
