@@ -8,61 +8,21 @@
 Each site is a hidden Markov chain with two states, which the forward filter sums out.
 """
 
-from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxeco.data.layouts.detections.reader import read_detections
-from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
-from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError
-from jaxeco.families.sites.predictions import NewSites, Predictions, presence
-from jaxeco.families.sites.seasons import SeasonalStudy, check_projection, with_skipped_seasons
-from jaxeco.families.sites.study import SiteFamily, grid_of, on_sites
+from jaxeco.families.sites.binding import grid_of, on_sites
+from jaxeco.families.sites.dynamics import SeasonalStudy
+from jaxeco.families.sites.family import SeasonalFamily
+from jaxeco.families.sites.predictions import NewSites, Offers, presence
 from jaxeco.protocol.family import formula
 from jaxeco.protocol.study import Study
 from jaxeco.terms.links import sigmoid
 from jaxeco.terms.priors.given import Priors
-
-PARAMETERS = ("psi", "gamma", "epsilon", "p")
-
-
-class DynamicOccupancy(SiteFamily):
-    """`gamma` and `epsilon` take covariates of sites and seasons, and `season`. `p` also takes those of visits.
-
-    An interval has the label and covariates of the season that starts it. `project` adds that many future seasons.
-    """
-
-    name = "dynamic_occupancy"
-    design_keys: ClassVar = ("seasons",)
-
-    psi: str = formula()
-    gamma: str = formula()
-    epsilon: str = formula()
-    p: str = formula()
-    project: int = 0
-
-    def validate(self) -> None:
-        check_projection(self.project)
-
-    def read(self, source: Source) -> Survey:
-        return with_skipped_seasons(read_detections(source, seasons=True))
-
-    def study(self, survey: Survey, priors: Priors) -> Study:
-        if "season" not in survey.coords:
-            raise InputError(f"This model needs two seasons or more, and {survey.name} has one. Set seasons = 4, say.")
-        predictors = {name: on_sites(name, getattr(self, name), grid_of(name, survey), priors) for name in PARAMETERS}
-        return DynamicStudy.over_seasons(survey, predictors, int(self.project))
-
-    def predictions(
-        self, study: Any, survey: Survey, draws: Mapping[str, np.ndarray], new: Table, seed: int
-    ) -> Predictions:
-        sites = NewSites(study, survey, draws, new, seed)
-        return Predictions(sites.expected(occupancy=presence) | sites.projection())
 
 
 class DynamicStudy(SeasonalStudy):
@@ -77,3 +37,29 @@ class DynamicStudy(SeasonalStudy):
 
     def emissions(self, if_present: Array, found: Any) -> Array:
         return jnp.stack(jnp.broadcast_arrays(jnp.where(found, -jnp.inf, 0.0), if_present), 1)
+
+
+class DynamicOccupancy(SeasonalFamily):
+    """`gamma` and `epsilon` take covariates of sites and seasons, and `season`. `p` also takes those of visits.
+
+    An interval has the label and covariates of the season that starts it. `project` adds that many future seasons.
+    """
+
+    name = "dynamic_occupancy"
+    design_keys: ClassVar = ("seasons",)
+
+    psi: str = formula()
+    gamma: str = formula()
+    epsilon: str = formula()
+    p: str = formula()
+    project: int = 0
+
+    def study(self, survey: Survey, priors: Priors) -> Study:
+        if "season" not in survey.coords:
+            raise InputError(f"This model needs two seasons or more, and {survey.name} has one. Set seasons = 4, say.")
+        formulas = self.formulas_for(survey)
+        predictors = {name: on_sites(name, text, grid_of(name, survey), priors) for name, text in formulas.items()}
+        return DynamicStudy.over_seasons(survey, predictors, int(self.project))
+
+    def offers(self, sites: NewSites) -> Offers:
+        return sites.expected(occupancy=presence)

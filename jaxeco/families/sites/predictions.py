@@ -7,7 +7,6 @@ from functools import cache, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -17,11 +16,10 @@ from jaxeco.data.tables.columns import stem_slots, stems
 from jaxeco.data.tables.files import match_labels
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, choices, listing
-from jaxeco.families.sites.seasons import MOST_PROJECTED, Outlook, later_seasons
-from jaxeco.families.sites.study import laid_out
+from jaxeco.families.sites.seasons import MOST_PROJECTED, later_seasons
+from jaxeco.families.sites.study import Outlook, laid_out
 from jaxeco.terms.formulas.new_rows import Rows, evaluate, lacking, lacks_a_season, read_rows
 from jaxeco.terms.formulas.predictor import Predictor, parts_of
-from jaxeco.terms.links import sigmoid
 from jaxeco.terms.node import Arrays
 
 Prediction = tuple[pd.DataFrame, np.ndarray]
@@ -80,10 +78,10 @@ class NewSites:
 
     def by_species(self, *names: str) -> Offers:
         def has(name: str) -> bool:
-            predictors = parts_of(self._part(name), Predictor)
+            predictors = parts_of(self.study.formulas[name], Predictor)
             return not any(lacking(each, self.new) or lacks_a_season(each, self.new) for each in predictors)
 
-        return {name: partial(self._by_species, name) for name in names if self._part(name) and has(name)}
+        return {name: partial(self._by_species, name) for name in names if self.study.formulas[name] and has(name)}
 
     def first_season(self, **measures: Measure) -> Offers:
         return self._measured(measures, ("psi",))
@@ -95,19 +93,16 @@ class NewSites:
         return {"occupied": self._occupied} if self.study.gamma and self.new.find("season") else {}
 
     def _measured(self, measures: Mapping[str, Measure], names: tuple[str, ...]) -> Offers:
-        predictors = parts_of([self._part(name) for name in names], Predictor)
+        predictors = parts_of([self.study.formulas[name] for name in names], Predictor)
         if any(set(lacking(each, self.new)) - set(self._from_survey(each)) for each in predictors):
             return {}
         return {name: partial(self._expected, name, measure, names) for name, measure in measures.items()}
 
     # Reading the table
 
-    def _part(self, name: str) -> Any:
-        return self.study.detection.p if name == "p" else getattr(self.study, name)
-
     def _members(self, name: str) -> Iterator[tuple[Any, Any, Arrays, int]]:
         """Each member's label, predictor, draws and seed. Members that share random effects share a seed."""
-        part = self._part(name)
+        part = self.study.formulas[name]
         members = part.members(self.draws) if "species" in self.study.axes else [(None, part, self.draws)]
         for index, (label, predictor, draws) in enumerate(members):
             yield label, predictor, dict(draws), self.seed + (0 if predictor is part else index)
@@ -166,7 +161,7 @@ class NewSites:
             for _, predictor, draws, seed in self._members(name)
         ]
         known = [values for values in each if values is not None]
-        rank = 1 + len(parts_of(self._part(name), Predictor)[0].shape)
+        rank = 1 + len(parts_of(self.study.formulas[name], Predictor)[0].shape)
         full = [np.zeros_like(known[0]) if values is None else values for values in each]
         full = [values.reshape(len(values), *(1,) * (rank - values.ndim), *values.shape[1:]) for values in full]
         return np.concatenate(np.broadcast_arrays(*full), -2)
@@ -232,15 +227,7 @@ class NewSites:
 @partial(jax.jit, static_argnames="measure")
 def _measure_draws(study: Any, logits: tuple[Array, ...], measure: Measure) -> Array:
     """`logits` holds draws of psi alone, for the first season, or of psi, gamma and epsilon."""
-
-    def outlook(psi: Array, *dynamics: Array) -> Outlook:
-        if dynamics:
-            return study.outlook(*study.whole_chain(psi, *dynamics))
-        if not hasattr(study, "chain"):
-            return Outlook(jnp.zeros(0), sigmoid(psi), jnp.zeros(0))
-        return study.replace(ahead=0).outlook(*study.chain(psi, None, None))
-
-    return jax.lax.map(lambda one: measure(study, outlook(*one)), logits)
+    return jax.lax.map(lambda one: measure(study, study.outlook_at(*one)), logits)
 
 
 @jax.jit

@@ -1,73 +1,27 @@
-"""What the occupancy families share: sites that are visited repeatedly, for one species or several.
+"""What the studies of occupancy share: sites that are visited repeatedly, for one species or several.
 
 A survey's arrays run (site, species, season, visit), without the axes that it lacks. A study's run the other way,
 [visit, season, species, site], with length one for those, so that its long axis is last.
 """
 
-import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
-from jaxeco.data.layouts.detections.reader import blank_detections, detections_table
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, listing
 from jaxeco.families.sites.detection import VISIT, Detection, at_units, rearranged, trials
-from jaxeco.protocol.family import Family, with_observed
 from jaxeco.protocol.study import Study
 from jaxeco.sums.numerics import tally
-from jaxeco.terms.formulas.grid import Grid
 from jaxeco.terms.formulas.predictor import Predictor, group_units, parts_of
 from jaxeco.terms.labels import Quantity, numbered
+from jaxeco.terms.links import sigmoid
 from jaxeco.terms.node import Arrays, host, static
-from jaxeco.terms.priors.given import Priors
-
-
-class SiteFamily(Family):
-    layout = "detections"
-    design_axes: ClassVar = {"sites": "site", "visits": "visit"}
-
-    def plan(self, design: Mapping[str, Any]) -> Survey:
-        seasons = design.get("seasons")
-        labels = [str(label) for label in seasons] if isinstance(seasons, list | tuple) else None
-        count = seasons if labels is None else len(labels)
-        if "species" in self.design_keys and "species" not in design:
-            raise InputError('[design] lacks species. Add their number or their names, as species = ["fox", "hare"].')
-        if labels and len(set(labels)) < len(labels):
-            raise InputError(f"seasons in [design] names one twice: {listing(labels)}. List each once.")
-        survey = blank_detections(
-            design["sites"], design["visits"], None if count == 1 else count, design.get("species")
-        )
-        return (
-            dataclasses.replace(survey, coords=survey.coords | {"season": labels}) if labels and labels[1:] else survey
-        )
-
-    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
-        return detections_table(with_observed(survey, simulated))
-
-
-def grid_of(parameter: str, survey: Survey) -> Grid:
-    """The cells of p (visits), of psi (the first season), or of gamma or epsilon (the intervals between seasons)."""
-    surveyed = survey.observed["surveyed"].values
-    grid = Grid.over(survey, *(axis for axis in survey.coords if axis != "visit" or parameter == "p"))
-    grid = grid.with_axis("site", "site")
-    if "season" in survey.coords and parameter != "psi":
-        grid = grid.with_axis("season", "season")
-    if parameter == "p":
-        return grid.with_axis("time", "visit").where(surveyed)
-    needed = np.asarray(surveyed.any(-1))
-    if "season" in survey.coords:
-        # A state matters to the likelihood if the site is surveyed then or later.
-        needed = np.logical_or.accumulate(needed[..., ::-1], -1)[..., ::-1]
-        needed = needed[..., :1] if parameter == "psi" else needed[..., 1:]
-        grid = grid.cut("season", slice(0, needed.shape[-1]))
-    return grid.where(needed, optional=~needed)
 
 
 def laid_out(array: Any, axes: Sequence[str]) -> Any:
@@ -76,9 +30,12 @@ def laid_out(array: Any, axes: Sequence[str]) -> Any:
     return array.reshape(np.expand_dims(np.broadcast_to(0, array.shape), absent).shape).T
 
 
-def on_sites(name: str, formula: str, grid: Grid, priors: Priors, make: Callable[..., Any] = Predictor.of) -> Any:
-    """A predictor in a study's layout."""
-    return rearranged(make(name, formula, grid, priors), lambda array: laid_out(array, list(grid.coords)))
+class Outlook(NamedTuple):
+    """What the parameters imply before any data are seen."""
+
+    states: Array  # [season, state, unit, site]
+    present: Array  # [season, species, site]
+    stayed: Array  # [interval, species, site]: present at both ends
 
 
 class SiteStudy(Study):
@@ -125,6 +82,14 @@ class SiteStudy(Study):
                 "covariates of gamma or epsilon are missing there. Fill them in, or leave those seasons out."
             )
         return study.replace(reports=study.labels())
+
+    @property
+    def formulas(self) -> dict[str, Any]:
+        return {"psi": self.psi, "gamma": self.gamma, "epsilon": self.epsilon, "p": self.detection.p}
+
+    def outlook_at(self, psi: Array, gamma: Any = None, epsilon: Any = None) -> Outlook:
+        """From link-scale values. Without gamma and epsilon, it is for the first season alone."""
+        return Outlook(jnp.zeros(0), sigmoid(psi), jnp.zeros(0))
 
     # Labels
 

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,3 +129,12 @@ def test_crossbills_have_the_published_likelihood(shared):
 def test_refusals(settings, seasons, message):
     with pytest.raises(je.InputError, match=message):
         bind(je.DynamicOccupancy(**settings), seasons_named(*seasons))
+
+
+def test_the_simulator_draws_histories_as_enumeration_weighs_them():
+    """The simulator shares the chain with the likelihood, so it is held to the sum over paths, which shares nothing."""
+    study = like_sites(4000)
+    y = np.asarray(jax.jit(study.simulate)(jax.random.key(0), PARAMS)[0]["detected"])
+    every = np.array(list(np.ndindex((2,) * 6))).reshape(-1, 3, 2)
+    chances = np.array([paths(history, **PARAMS)[1].sum() for history in every])
+    assert_drawn_with((y[:, None] == every).all((2, 3)), chances)

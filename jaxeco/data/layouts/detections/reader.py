@@ -30,7 +30,10 @@ def read_detections(source: Source, seasons: bool | None = False, species: bool 
     return table_detections(main_table(source), source, seasons, species)
 
 
-def table_detections(table: Table, source: Source, seasons: bool | None = False, species: bool = False) -> Survey:
+def table_detections(
+    table: Table, source: Source, seasons: bool | None = False, species: bool = False, counts: bool = False
+) -> Survey:
+    """With `counts`, the survey holds the counts as `y`, and not whether they are above 0 as `detected`."""
     table.check_roles(_ROLES)
     if source.intervals is not None or source.format == "live-dead" or table.facts.get("layout") == "recoveries":
         what = "[data] intervals has" if source.intervals is not None else f"The recoveries of {table.name} have"
@@ -51,7 +54,7 @@ def table_detections(table: Table, source: Source, seasons: bool | None = False,
     labels = dict(zip(_AXES, (grid.sites, grid.species, grid.seasons, grid.visits), strict=True))
     coords = {axis: labels[axis] or ["1"] for axis in axes}
     limits.check_size(table.name, prod(map(len, coords.values())), limits.CELLS, "cells")
-    codes = _detections(table, grid, source.format == "counts")
+    codes = _detections(table, grid, counts or source.format == "counts")
     if (codes < 0).all():
         raise InputError(f"{table.name} records no visit: every detection is missing. Write 0 where none was made.")
     wide.check_zeros(table, codes, [column for columns in grid.responses for column in columns])
@@ -63,27 +66,26 @@ def table_detections(table: Table, source: Source, seasons: bool | None = False,
     sizes: dict[str, int] = {axis: len(coords[axis]) for axis in ("season", "visit") if axis in coords}
     covariates.add_occasions(source.occasions, sizes, table)
     codes = codes.reshape([len(labels) for labels in coords.values()])
-    observed = {"detected": Variable(axes, (codes > 0).astype(np.int8)), "surveyed": Variable(axes, codes >= 0)}
+    response = {"y": np.maximum(codes, 0)} if counts else {"detected": (codes > 0).astype(np.int8)}
+    observed = {name: Variable(axes, values) for name, values in (response | {"surveyed": codes >= 0}).items()}
     return Survey("detections", table.name, coords, observed, covariates.variables, covariates.facts(), lines)
 
 
-def blank_detections(
-    sites: int, visits: int, seasons: int | None = None, species: int | Sequence[str] | None = None
-) -> Survey:
-    """A design with every visit made and nothing detected yet."""
+def blank_detections(sites: int, visits: int, seasons: Any = None, species: Any = None) -> Survey:
+    """A design with every visit made and nothing detected yet. Seasons and species are a number, or their names."""
 
-    def labels(count: Any, what: str, most: int = limits.COLUMNS) -> list[str]:
-        return wide.ordinals(whole_number(count, f"The number of {what}", 1, most))
+    def labels(given: Any, what: str, stem: str = "", most: int = limits.COLUMNS) -> list[str]:
+        if not isinstance(given, list | tuple):
+            return [stem + label for label in wide.ordinals(whole_number(given, f"The number of {what}", 1, most))]
+        if not given or len({*map(str, given)}) < len(given):
+            raise InputError(f"The {what} of a design must be a number or distinct names, not {given!r}.")
+        return [*map(str, given)]
 
-    coords = {"site": labels(sites, "sites", limits.ROWS)}
-    if isinstance(species, list | tuple):
-        coords["species"] = [str(name) for name in species]
-        if not species or len(set(coords["species"])) < len(species):
-            raise InputError(f"The species of a design must be a number or distinct names, not {species!r}.")
-    elif species is not None:
-        coords["species"] = [f"species{label}" for label in labels(species, "species")]
-    if seasons is not None:
-        coords["season"] = labels(seasons, "seasons")
+    coords = {"site": labels(sites, "sites", most=limits.ROWS)}
+    if species is not None:
+        coords["species"] = labels(species, "species", "species")
+    if seasons is not None and len(named := labels(seasons, "seasons")) > 1:
+        coords["season"] = named
     coords["visit"] = labels(visits, "visits")
     axes, shape = tuple(coords), [len(names) for names in coords.values()]
     limits.check_size("The design", prod(shape), limits.CELLS, "cells")
@@ -167,13 +169,13 @@ def _axes(grid: Visits, table: Table, seasons: bool | None, species: bool) -> tu
 
 
 def _detections(table: Table, grid: Visits, counts: bool) -> np.ndarray:
-    """0, 1, or -1 for no visit, on all four axes."""
+    """What was recorded, or -1 for no visit, on all four axes."""
     in_use = np.zeros(len(table) + 1, bool)
     in_use[grid.rows] = True
     parts = []
     for columns in grid.responses:
         # The last row and column stay -1, for the cells of the grid that have no row or no column.
-        codes = np.full((len(table) + 1, len(columns) + 1), -1, np.int8)
+        codes = np.full((len(table) + 1, len(columns) + 1), -1, np.int64 if counts else np.int8)
         for at in np.unique(grid.slots[grid.slots >= 0]):
             values, gaps = wide.try_codes(table, columns[at])
             fine = gaps | ~in_use[:-1] | np.isin(values, (0, 1)) | (counts & (values > 0) & (values % 1 == 0))
@@ -183,7 +185,7 @@ def _detections(table: Table, grid: Visits, counts: bool) -> np.ndarray:
                 "is not 1 (detected), 0 (not detected) or NA (no visit). Correct it if it is a slip. If any count "
                 'above 0 is a detection, set format = "counts" in [data]. jaxeco has no multistate or N-mixture model.',
             )
-            codes[:-1, at] = np.where(gaps, -1, values > 0)
+            codes[:-1, at] = np.where(gaps | ~in_use[:-1], -1, values)
         parts.append(codes[grid.rows, grid.slots])
     if (uneven := (grid.rows < 0) & (grid.rows >= 0).any(axis=1, keepdims=True)).any():
         site, kind, season, visit = np.argwhere(uneven)[0]

@@ -4,13 +4,14 @@ import dataclasses
 import itertools
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from xarray import Variable
 
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, choices
-from jaxeco.families.sites.seasons import binary_digits
-from jaxeco.families.sites.study import grid_of, on_sites
+from jaxeco.families.sites.binding import grid_of, on_sites
+from jaxeco.families.sites.dynamics import binary_digits
 from jaxeco.terms.formulas.grid import Grid, match_name
 from jaxeco.terms.formulas.parsing import parse_formula
 from jaxeco.terms.formulas.predictor import Predictor
@@ -38,10 +39,10 @@ def terms_up_to(order: int, species: int) -> list[Term]:
     return [term for size in range(1, min(order, species) + 1) for term in itertools.combinations(range(species), size)]
 
 
-def formulas_by_term(name: str, given: Formulas | None, terms: Sequence[Term], species: list[str]) -> dict[Term, str]:
+def formulas_by_term(name: str, given: Formulas, terms: Sequence[Term], species: list[str]) -> dict[Term, str]:
     """One formula serves every term. A table names some of them, in any order of their species."""
     if not isinstance(given, Mapping):
-        return dict.fromkeys(terms, given or "~ 1")
+        return dict.fromkeys(terms, given)
     named: dict[Term, str] = {}
     for key, formula in given.items():
         found = [match_name(part.strip(), species) for part in str(key).split(":")]
@@ -83,10 +84,7 @@ def stacked_predictor(
 ) -> Stacked:
     """With `company`, the result has a first axis for each combination of those species present and absent."""
     species = survey.coords["species"]
-
-    def make(name: str, formula: str, grid: Grid, priors: Priors) -> Predictor:
-        return Predictor.of(name, formula, grid, priors, coefficients=name != "p")
-
+    make = partial(Predictor.of, coefficients=name != "p")
     members = {}
     for term, formula in formulas.items():
         grid = grid_of(name, _as_one_species(survey, term, own_visits=name == "p"))

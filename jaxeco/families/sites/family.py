@@ -1,0 +1,64 @@
+"""What the families of sites share as declarations: their design, and what seasons add."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.data.layouts.detections.reader import blank_detections, detections_table, read_detections
+from jaxeco.data.source import Source
+from jaxeco.data.survey import Survey
+from jaxeco.data.tables.table import Table
+from jaxeco.errors import InputError, whole_number
+from jaxeco.families.sites.predictions import NewSites, Offers, Predictions
+from jaxeco.families.sites.seasons import MOST_PROJECTED, with_skipped_seasons
+from jaxeco.protocol.family import Family, with_observed
+from jaxeco.terms.node import Arrays
+
+
+class SiteFamily(Family):
+    layout = "detections"
+    design_axes: ClassVar = {"sites": "site", "visits": "visit"}
+
+    def plan(self, design: Mapping[str, Any]) -> Survey:
+        if "species" in self.design_keys and "species" not in design:
+            raise InputError('[design] lacks species. Add their number or their names, as species = ["fox", "hare"].')
+        return blank_detections(design["sites"], design["visits"], design.get("seasons"), design.get("species"))
+
+    def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
+        return detections_table(with_observed(survey, simulated))
+
+
+class SeasonalFamily(SiteFamily):
+    """A subclass has the settings psi, gamma, epsilon, p and project, and says what it `offers` to predict."""
+
+    design_keys: ClassVar[tuple[str, ...]] = ("species", "seasons")
+
+    def offers(self, sites: NewSites) -> Offers:
+        raise NotImplementedError
+
+    def validate(self) -> None:
+        whole_number(self.settings().get("project"), "project, the number of future seasons,", 0, MOST_PROJECTED)
+
+    def read(self, source: Source) -> Survey:
+        several = "species" in self.design_keys
+        return with_skipped_seasons(read_detections(source, seasons=None if several else True, species=several))
+
+    def formulas_for(self, survey: Survey) -> dict[str, Any]:
+        """The formulas that this survey has a use for. A setting that a single season would ignore is refused."""
+        given, has_seasons = self.settings(), "season" in survey.coords
+        if "species" in self.design_keys and len(survey.coords.get("species", [])) < 2:
+            raise InputError(f'{survey.name} has one species, and this model needs more. Use family = "occupancy".')
+        for name in (name for name in ("gamma", "epsilon", "project") if given.get(name) and not has_seasons):
+            raise InputError(
+                f"{survey.name} has one season, so {name} has no meaning. Remove it, or give the seasons: in the names "
+                "of the columns (fox.2021.1), in a column named season, or as seasons in [data] or [design]."
+            )
+        return {name: given.get(name) or "~ 1" for name in ("psi", *("gamma", "epsilon") * has_seasons, "p")}
+
+    def predictions(
+        self, study: Any, survey: Survey, draws: Mapping[str, np.ndarray], new: Table, seed: int
+    ) -> Predictions:
+        sites = NewSites(study, survey, draws, new, seed)
+        return Predictions(self.offers(sites) | sites.projection())
