@@ -9,7 +9,7 @@ from typing import Any
 from jaxeco import catalogue as _catalogue
 from jaxeco import xla_flags as _xla_flags
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _PATHS = (
     *_catalogue.FAMILY_HOMES.values(),
@@ -18,9 +18,9 @@ _PATHS = (
     "protocol.model_file.read_model",
     "fitting.run.fit",
     "fitting.fit.Fit",
-    "checks.predictive.Check",
-    "checks.comparison.compare",
-    "checks.averaging.average",
+    "fitting.fit.Check",
+    "fitting.several.compare",
+    "fitting.several.average",
     "checks.averaging.Average",
     "fitting.sensitivity.sensitivity",
     "fitting.sensitivity.Sensitivity",

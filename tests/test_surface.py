@@ -10,13 +10,13 @@ import typer
 
 import jaxeco as je
 from jaxeco.checks.averaging import Average
-from jaxeco.checks.predictive import Check
 from jaxeco.cli.commands import app
 from jaxeco.data.source import Source
 from jaxeco.data.tables.table import Table
 from jaxeco.experiments.calibration import judge
 from jaxeco.experiments.coverage import _performance
 from jaxeco.experiments.engine import Options
+from jaxeco.fitting.fit import Check
 from jaxeco.fitting.sensitivity import Sensitivity
 from jaxeco.protocol.family import Family
 from jaxeco.results.summary import COLUMNS

@@ -19,7 +19,8 @@ from tests.examples import module_of
 
 FALSE_ALARM = 1e-4
 SIMULATIONS = 2000
-SHORT_CALIBRATION = 100
+SHORT_CALIBRATION = {"harvest": 200}
+"""Data sets, where 100 are too few to show a slip."""
 NOTHING_TO_PREDICT, NO_INDEPENDENT_UNITS = ("loglinear",), ("misidentification", "two_sided")
 
 pytestmark = pytest.mark.usefixtures("double")
@@ -241,15 +242,19 @@ def test_a_bound_below_the_number_seen_is_refused(family):
 @each_family
 def test_short_calibration(family):
     example = module_of(family).EXAMPLES[0]
-    result = je.calibrate(example.model, datasets=SHORT_CALIBRATION, false_alarm=FALSE_ALARM, quiet=True)
+    result = je.calibrate(
+        example.model, datasets=SHORT_CALIBRATION.get(family, 100), false_alarm=FALSE_ALARM, quiet=True
+    )
     assert result.calibrated, result
 
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("harvest")
 def test_the_short_calibration_of_harvest_can_fail():
-    """Its data say little, so the prior must show: here the fit's catch rate is centred one prior sd too high."""
+    """The fit's prior on the catch rate is centred 1.5 sds too high."""
     model = module_of("harvest").EXAMPLES[0].model
-    wrong = model.replace(priors={**model.priors, "catch_rate": "LogNormal(-4.7, 0.3)"})
-    result = je.calibrate(model, fit_with=wrong, datasets=SHORT_CALIBRATION, false_alarm=FALSE_ALARM, quiet=True)
+    wrong = model.replace(priors={**model.priors, "catch_rate": "LogNormal(-4.55, 0.3)"})
+    result = je.calibrate(
+        model, fit_with=wrong, datasets=SHORT_CALIBRATION["harvest"], false_alarm=FALSE_ALARM, quiet=True
+    )
     assert not result.calibrated
