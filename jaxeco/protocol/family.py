@@ -183,9 +183,7 @@ class Family:
         real = self.survey(None if is_design else given) if has_data else None
         if real is not None and not design:
             return real
-        return self._planned(design, real)
 
-    def _planned(self, design: Mapping[str, Any], real: Survey | None) -> Survey:
         def plan(full: Mapping[str, Any]) -> Survey:
             return _labelled(self.plan(full)) if real is None else self.plan_beside(full, real)
 

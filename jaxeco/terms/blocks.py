@@ -135,6 +135,11 @@ class Parameter(Block):
     def size(self) -> int:
         return self.free_size
 
+    @property
+    def unbounded(self) -> np.ndarray:
+        """Whether each element is a free coordinate as it stands, which can be shifted and scaled."""
+        return np.repeat([own == REAL and not self.joint for own in self.supports], [count for _, count in self.runs])
+
     def _pieces(self, flat: Array) -> Iterator[tuple[Prior, Array]]:
         """Each prior with its elements. A lone prior gets them in the block's shape, for its arguments to broadcast."""
         if len(self.runs) == 1:
@@ -143,6 +148,11 @@ class Parameter(Block):
         stops = itertools.accumulate(count for _, count in self.runs)
         for (prior, count), stop in zip(self.runs, stops, strict=True):
             yield prior, flat[stop - count : stop]
+
+    def _distributions(self) -> Iterator[Any]:
+        for prior, piece in self._pieces(jnp.zeros(math.prod(self.shape))):
+            built = prior.build()
+            yield built.expand(piece.shape[: piece.ndim - built.event_dim])
 
     def _joined(self, pieces: Sequence[Array]) -> Array:
         return (pieces[0] if len(pieces) == 1 else jnp.concatenate(pieces)).reshape(self.shape)
@@ -160,22 +170,17 @@ class Parameter(Block):
         return named, sum(log_priors[1:], log_priors[0])
 
     def draw(self, key: Array, earlier: Arrays) -> Arrays:
-        pieces = []
-        for index, (prior, piece) in enumerate(self._pieces(jnp.zeros(math.prod(self.shape)))):
-            built = prior.build()
-            batch = piece.shape[: piece.ndim - built.event_dim]
-            pieces.append(built.expand(batch).sample(jax.random.fold_in(key, index)))
+        pieces = [built.sample(jax.random.fold_in(key, index)) for index, built in enumerate(self._distributions())]
         return {self.name: self._joined(pieces)}
 
     def as_numpyro(self, earlier: Arrays) -> Arrays:
         return {self.name: self.numpyro_site(self.name)}
 
     def numpyro_site(self, site: str) -> Any:
-        pieces = []
-        for index, (prior, piece) in enumerate(self._pieces(jnp.zeros(math.prod(self.shape)))):
-            built = prior.build()
-            built = built.expand(piece.shape[: piece.ndim - built.event_dim]).to_event()
-            pieces.append(jnp.asarray(numpyro.sample(site if len(self.runs) == 1 else f"{site}_{index}", built)))
+        pieces = [
+            jnp.asarray(numpyro.sample(site if len(self.runs) == 1 else f"{site}_{index}", built.to_event()))
+            for index, built in enumerate(self._distributions())
+        ]
         return pieces[0] if len(pieces) == 1 else numpyro.deterministic(site, self._joined(pieces))
 
     def upper_bounds(self) -> dict[str, np.ndarray]:

@@ -1,6 +1,5 @@
 """Parameters that carry a covariate's units: their default priors, and the sampler's steps, scale with it."""
 
-import dataclasses
 import math
 from typing import Any, Self
 
@@ -14,7 +13,7 @@ from jaxeco.terms.blocks import Parameter
 from jaxeco.terms.formulas.coefficients import INTERCEPT, SLOPE_SCALE, Coefficients
 from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.node import Arrays
-from jaxeco.terms.priors.given import POSITIVE, REAL, Priors, spell
+from jaxeco.terms.priors.given import POSITIVE, Priors, spell
 
 SD_LOG_SCALE = 0.75
 
@@ -29,10 +28,9 @@ class InUnits(Parameter):
 
     @classmethod
     def around(cls, plain: Parameter, default: np.ndarray, centre: np.ndarray, spread: float) -> Self:
-        unbounded = np.repeat([support == REAL for support in plain.supports], [count for _, count in plain.runs])
-        moved = (unbounded & ~default & (not plain.joint))[: plain.size]
+        moved = (plain.unbounded & ~default)[: plain.size]
         return cls(
-            **{field.name: getattr(plain, field.name) for field in dataclasses.fields(plain)},  # type: ignore[arg-type]
+            **vars(plain),
             shift=np.where(default, centre, 0.0).reshape(plain.shape),
             scale=np.where(default, spread, 1.0).reshape(plain.shape),
             free_shift=np.where(moved, centre[: plain.size], 0.0),

@@ -38,10 +38,10 @@ class Coefficients(Block):
 
     stated: Parameter
     unit: np.ndarray
-    stated_means: np.ndarray
-    free_scale: np.ndarray
-    free_means: np.ndarray
-    centred: bool = static()
+    stated_means: np.ndarray | float = 0.0
+    free_scale: np.ndarray | float = 1.0
+    free_means: np.ndarray | float = 0.0
+    centred: bool = static(default=False)
 
     @classmethod
     def of(cls, name: str, terms: Sequence[str], columns: np.ndarray, priors: Priors, intercept: str) -> Self:
@@ -66,8 +66,7 @@ class Coefficients(Block):
         ]
         texts[0] = Prior("Centred", (("prior", each[0]),)) if centred else texts[0]
         means = np.where(np.arange(len(terms)) > 0, columns.mean(0), 0.0) * has_intercept
-        unbounded = np.repeat([support == REAL for support in stated.supports], [count for _, count in stated.runs])
-        unbounded &= not stated.joint
+        unbounded = stated.unbounded
         return cls(
             name=name,
             reports={name: quantity},
@@ -106,7 +105,7 @@ class Coefficients(Block):
         return {} if self.centred else self.stated.upper_bounds()
 
 
-def _shift_first(values: Array, means: np.ndarray) -> Array:
+def _shift_first(values: Array, means: np.ndarray | float) -> Array:
     return values - (np.arange(len(values)) == 0) * jnp.sum(values * means)
 
 

@@ -1,8 +1,7 @@
 """Coefficients for each species, drawn from normal distributions that the community shares."""
 
-import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -38,17 +37,7 @@ class Hyperparameters(Coefficients):
         unit = np.where([prior is None for prior in given], spread, 1.0)
         texts = [str(prior or f"HalfNormal({scale:.6g})") for prior, scale in zip(given, scales / unit, strict=True)]
         stated = Parameter.given(name, each, quantity, POSITIVE)
-        return cls(
-            name=name,
-            reports={name: quantity},
-            priors=spell(name, quantity, texts),
-            stated=stated,
-            unit=unit,
-            stated_means=np.zeros(quantity.size),
-            free_scale=np.ones(stated.size),
-            free_means=np.zeros(stated.size),
-            centred=False,
-        )
+        return cls(name=name, reports={name: quantity}, priors=spell(name, quantity, texts), stated=stated, unit=unit)
 
 
 class SpeciesCoefficients(Block):
@@ -121,13 +110,11 @@ class Pooled(Predictor):
         species = SpeciesCoefficients(
             name=coefficients,
             reports={coefficients: Quantity({"species": labels, "term": terms})},
-            origin=mean.stated_means,
+            origin=np.asarray(mean.stated_means),
             spread=np.tile(spread, (len(labels), 1)),
         )
-        fields: dict[str, Any] = {field.name: getattr(single, field.name) for field in dataclasses.fields(single)}  # type: ignore[arg-type]
-        fields["blocks"] = (mean, *single.blocks[1:])
         return cls(
-            **fields,
+            **vars(single.replace(blocks=(mean, *single.blocks[1:]))),
             sd=Hyperparameters.deviations(f"{coefficients}_sd", quantity, spread, (columns == 1).all(0), priors),
             species=species,
             is_redundant=np.linalg.matrix_rank(columns / spread) < len(terms),

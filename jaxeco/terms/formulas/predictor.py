@@ -1,5 +1,6 @@
 """A formula bound to a grid: the blocks that it needs, and its value in every cell."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -24,6 +25,8 @@ from jaxeco.terms.priors.given import POSITIVE, PROBABILITY, REAL, Priors, Range
 
 LARGEST_ONE_HOT = 20_000
 MOST_TERMS_UNROLLED = 8
+
+Change = Callable[[Any], Any]
 
 
 def _logit(p: Array) -> Array:
@@ -59,7 +62,7 @@ class Lookup(Node):
 
     @classmethod
     def of(cls, index: np.ndarray, count: int) -> Self:
-        return cls(index=index.astype(np.int32), in_order=np.array_equal(index.ravel(), np.arange(count)))
+        return cls(index=index.astype(np.int32, order="C"), in_order=np.array_equal(index.ravel(), np.arange(count)))
 
     def __call__(self, values: Array) -> Array:
         values = values.ravel()
@@ -69,8 +72,11 @@ class Lookup(Node):
             return values[self.index]
         return jnp.where(self.index[..., None] == np.arange(values.size), values, 0).sum(-1)
 
-    def take(self, rows: np.ndarray, count: int) -> "Lookup":
-        return Lookup.of(_rows(self.index, rows), count)
+    def moved(self, change: Change, count: int) -> "Lookup":
+        index = change(self.index)
+        if index is self.index:
+            return self
+        return Lookup.of(index, count) if isinstance(index, np.ndarray) else Lookup(index=index, in_order=False)
 
 
 class Predictor(Node):
@@ -168,31 +174,41 @@ class Predictor(Node):
             return self.cells(jnp.asarray(params[self.name]))
         return self.link.inverse(self.linear(params))
 
-    def take(self, rows: np.ndarray) -> Self:
-        """The predictor on some rows of the grid's first axis."""
-        sizes = [block.size for block in self.blocks[2:]]
+    def moved(self, change: Change) -> Self:
+        """The predictor with `change` made to each of its arrays on the grid's axes, on the host or in compiled code.
+
+        It is the one way to rearrange a predictor, since only this class knows all its arrays.
+        """
+
+        def made(array: Any) -> Any:
+            array = None if array is None else change(array)
+            return np.ascontiguousarray(array) if isinstance(array, np.ndarray) else array
+
+        matrix = self.matrix
+        if matrix is not None:
+            is_on_host = isinstance(matrix, np.ndarray) and isinstance(change(matrix[0]), np.ndarray)
+            matrix = np.stack([*map(made, matrix)]) if is_on_host else jax.vmap(change)(matrix)
+        first, effects = self.blocks[0], zip(self.groups, self.blocks[2:], strict=True)
         return self.replace(
-            cells=None if self.cells is None else self.cells.take(rows, self.blocks[0].reports[self.name].size),
-            matrix=self.matrix if self.matrix is None or self.matrix.shape[1] == 1 else self.matrix[:, rows],
-            offset=None if self.offset is None else _rows(self.offset, rows),
-            groups=tuple(lookup.take(rows, size) for lookup, size in zip(self.groups, sizes, strict=True)),
-            known=_rows(self.known, rows),
+            cells=self.cells and self.cells.moved(change, math.prod(first.shape)),  # type: ignore[attr-defined]
+            matrix=matrix,
+            offset=made(self.offset),
+            groups=tuple(lookup.moved(change, block.size) for lookup, block in effects),
+            known=made(self.known),
         )
+
+    def take(self, rows: Any) -> Self:
+        """The predictor on some rows of the grid's first axis."""
+        if isinstance(rows, np.ndarray):
+            return self.moved(lambda array: array if len(array) == 1 else array[rows])
+        return self.moved(lambda array: array if len(array) == 1 else jnp.take(array, rows, 0, mode="clip"))
 
     def transposed(self) -> Self:
         """The predictor with the grid's axes reversed. A likelihood runs fastest with its many units last."""
-
-        def turned(lookup: Lookup) -> Lookup:
-            index = np.ascontiguousarray(lookup.index.T)
-            return Lookup(index=index, in_order=lookup.in_order and np.array_equal(index.ravel(), lookup.index.ravel()))
-
-        return self.replace(
-            cells=None if self.cells is None else turned(self.cells),
-            matrix=None if self.matrix is None else np.ascontiguousarray(np.moveaxis(self.matrix.T, -1, 0)),
-            offset=None if self.offset is None else np.ascontiguousarray(self.offset.T),
-            groups=tuple(map(turned, self.groups)),
-            known=self.known.T,
-        )
+        turned = self.moved(lambda array: array.T)
+        if self.cells and self.cells.in_order and self.cells.index.size in self.cells.index.shape:
+            return turned.replace(cells=self.cells.replace(index=self.cells.index.T))
+        return turned
 
     def on(self, columns: Mapping[str, np.ndarray], rows: int) -> Self:
         """The predictor on new rows, with the transforms and levels of the fit, and without its random effects."""
@@ -220,10 +236,6 @@ def group_units(units: int, *parts: Predictor | np.ndarray) -> tuple[np.ndarray,
     rows = np.ascontiguousarray(np.concatenate(varying, 1, dtype=float) + 0.0)
     group = pd.factorize(np.array([row.tobytes() for row in rows], object))[0]
     return np.unique(group, return_index=True)[1], group.astype(np.int32)
-
-
-def _rows(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return array if len(array) == 1 else array[rows]
 
 
 def _cells(design: Design) -> tuple[Quantity, np.ndarray, np.ndarray]:
