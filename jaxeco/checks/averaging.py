@@ -142,11 +142,3 @@ def _cautions(fits: Mapping[str, Fitted], models: pd.DataFrame) -> list[Caution]
         message = f"The models' probabilities have a Monte Carlo error of up to {error:.2g}. Fit with more draws."
         cautions.append(Caution("not_converged", message))
     return cautions
-
-
-def __getattr__(name: str) -> Any:
-    import importlib
-
-    if name != "average":
-        raise AttributeError(name)
-    return getattr(importlib.import_module("jaxeco.fitting.several"), name)

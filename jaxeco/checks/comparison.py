@@ -146,11 +146,3 @@ def _stacking(elpd: np.ndarray, weights: np.ndarray) -> np.ndarray:
     for _ in range(STACKING_STEPS):
         shares = shares * (densities @ (weights / (shares @ densities))) / weights.sum()
     return shares.round(4)
-
-
-def __getattr__(name: str) -> Any:
-    import importlib
-
-    if name != "compare":
-        raise AttributeError(name)
-    return getattr(importlib.import_module("jaxeco.fitting.several"), name)

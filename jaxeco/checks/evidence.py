@@ -9,8 +9,8 @@ from scipy.linalg import solve_triangular
 from scipy.special import expit
 
 from jaxeco.inference import runtime
-from jaxeco.inference.chain import Effort
 from jaxeco.inference.convergence import effective_size
+from jaxeco.inference.effort import Effort
 from jaxeco.inference.posterior import sample_posterior
 from jaxeco.results.fitted import Fitted
 from jaxeco.terms.node import Arrays

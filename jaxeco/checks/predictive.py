@@ -6,7 +6,6 @@ Before them, they are the mean of all the replicates.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -137,11 +136,3 @@ def prior_draws(fit: Fitted) -> Arrays:
     draws = int(np.clip(PRIOR_VALUES // len(fit.summary), FEWEST_DRAWS, PRIOR_DRAWS))
     with runtime.computing():
         return runtime.run(_parameters, fit.study, runtime.key_for(fit.run["seed"]), draws=draws)
-
-
-def __getattr__(name: str) -> Any:
-    import importlib
-
-    if name != "Check":
-        raise AttributeError(name)
-    return getattr(importlib.import_module("jaxeco.fitting.fit"), name)

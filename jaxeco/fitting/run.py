@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco.checks.cautions import LEAST_ESS, bound_cautions, sampling_cautions, unconverged
+from jaxeco.checks.cautions import bound_cautions, sampling_cautions, unconverged
 from jaxeco.checks.identifiability import identifiability_cautions
 from jaxeco.data.simulated import settings_for
 from jaxeco.data.source import Source
@@ -15,7 +15,7 @@ from jaxeco.errors import Caution, InputError, announce, whole_number
 from jaxeco.fitting.defaults import CHAINS, DRAWS
 from jaxeco.fitting.fit import Fit
 from jaxeco.inference import runtime
-from jaxeco.inference.chain import Effort, default_warmup
+from jaxeco.inference.effort import ATTEMPTS, FITS, first_effort, next_effort
 from jaxeco.inference.posterior import sample_posterior
 from jaxeco.progress import progress
 from jaxeco.protocol.family import Family
@@ -26,7 +26,6 @@ from jaxeco.results.summary import summarise
 from jaxeco.results.tree import posterior_tree
 
 MOST_STORED_VALUES = 250_000_000
-MOST_ATTEMPTS = 3
 
 
 def fit(
@@ -106,11 +105,9 @@ class Fitting:
         if not quiet:
             print(describe(self.survey))
             print_priors(study.priors)
-        effort = Effort(
-            default_warmup(study) if options["warmup"] is None else options["warmup"], 1, study.target_accept
-        )
+        effort = first_effort(study, options["warmup"])
         began, sampling = runtime.Clock(), 0.0
-        for attempt in range(1, MOST_ATTEMPTS + 1):
+        for attempt in range(1, ATTEMPTS + 1):
             clock = runtime.Clock()
             with progress("Chains" if attempt == 1 else "Chains again, with more effort", chains, quiet) as advance:
                 posterior = sample_posterior(
@@ -123,14 +120,11 @@ class Fitting:
                     "Look for a prior that rules them out, or a covariate with extreme values."
                 )
             summary, divergences = summarise(posterior.values, quantities), int(posterior.draws.divergences.sum())
-            is_slow = len(unconverged(summary)) > 0 and chains * draws >= 4 * LEAST_ESS and effort.thin == 1
-            if options["warmup"] is not None or attempt == MOST_ATTEMPTS or not (divergences or is_slow):
+            slow = len(unconverged(summary)) > 0 and chains * draws >= 4 * FITS.least_ess
+            more = next_effort(study, effort, FITS, slow, FITS.diverged(divergences, chains * draws * effort.thin))
+            if options["warmup"] is not None or attempt == ATTEMPTS or more is None:
                 break
-            effort = Effort(
-                effort.warmup * (2 if is_slow else 1),
-                4 if is_slow else effort.thin,
-                1 - (1 - effort.target_accept) / 4 if divergences else effort.target_accept,
-            )
+            effort = more
 
         cautions = [
             *sampling_cautions(summary, divergences, chains * draws * int(effort.thin)),

@@ -18,7 +18,7 @@ from jaxeco.inference.posterior import latent_key
 from jaxeco.protocol.family import Family
 from jaxeco.protocol.study import Study
 from jaxeco.results.stored_model import rebuilt
-from jaxeco.results.summary import summarise
+from jaxeco.results.summary import INTERVAL_COLUMNS, intervals, summarise
 from jaxeco.results.tree import stored_name
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays
@@ -30,7 +30,16 @@ DrawFunction = Callable[[Study, Array, Arrays, Arrays], Any]
 
 
 class Fitted:
-    """Whatever is not given is worked out when it is first needed, so the draws of a saved fit open with no model."""
+    """Whatever is not given is worked out when it is first needed, so the draws of a saved fit open with no model.
+
+    To report a function of the quantities, compute it at `points()`, and give the values to `intervals`.
+    """
+
+    is_maximum = False
+    columns: tuple[str, ...] = INTERVAL_COLUMNS
+    band = ("q50", "q2.5", "q97.5")
+    """The columns of the middle and the ends of an interval."""
+    band_words = "Medians with 95% intervals."
 
     def __init__(
         self,
@@ -95,6 +104,14 @@ class Fitted:
         """The same as floats, with the chains end to end."""
         count = self.run["chains"] * self.run["draws"]
         return {name: np.asarray(each, float).reshape(count, *each.shape[2:]) for name, each in self.draws.items()}
+
+    def points(self, most: int | None = None) -> dict[str, np.ndarray]:
+        """The quantities along one first axis: here all the draws, or about `most`. Only `intervals` may cut it."""
+        return {name: each[:: -(-len(each) // most) if most else 1] for name, each in self.flat_draws.items()}
+
+    def intervals(self, values: np.ndarray, whole: bool = False) -> pd.DataFrame:
+        """`columns` for values [point, row]."""
+        return intervals(values, whole)
 
     def picks(self, most: int | None) -> np.ndarray:
         """The places of all the draws, or of `most` evenly spaced ones."""

@@ -27,6 +27,7 @@ COLUMNS = (
     "ess_tail",
     "r_hat",
 )
+INTERVAL_COLUMNS = COLUMNS[:7]
 
 
 def summarise(draws: Mapping[str, np.ndarray], quantities: Mapping[str, Quantity]) -> pd.DataFrame:
@@ -49,6 +50,13 @@ def _rows(draws: np.ndarray, whole: bool) -> dict[str, np.ndarray]:
     ordered = np.sort(draws.reshape(len(draws), -1), axis=1)
     mode = np.array([whole_mode(row) if whole else np.nan for row in ordered])
     return spread(ordered, whole) | {"mode": mode} | diagnose(draws)
+
+
+def intervals(values: np.ndarray, whole: bool = False) -> pd.DataFrame:
+    """The summary's columns for values [draw, row], without its diagnostics."""
+    ordered = np.array(values.T, float, order="C")
+    ordered.sort(axis=1)
+    return pd.DataFrame(spread(ordered, whole), columns=list(INTERVAL_COLUMNS))
 
 
 def spread(ordered: np.ndarray, whole: bool) -> dict[str, np.ndarray]:
