@@ -5,6 +5,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 
 from jaxeco.data import limits
@@ -55,7 +56,7 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 def _guess(data: bytes, name: str, lenient: bool) -> str:
     """UTF-8, Shift JIS or Windows-1252. Other code pages cannot be told apart, so they must be named."""
-    if _decodes(data, "utf-8"):
+    with suppress(UnicodeError):
         return data.decode()
     # A UTF-8 file that an older program has added to holds both. Parts of GBK pass for UTF-8 too.
     text = data.decode("utf-8", "surrogateescape")
@@ -77,19 +78,12 @@ def _guess(data: bytes, name: str, lenient: bool) -> str:
     )
 
 
-def _decodes(data: bytes, encoding: str) -> bool:
-    try:
-        data.decode(encoding)
-    except UnicodeError:
-        return False
-    return True
-
-
 def _is_japanese(data: bytes) -> bool:
     """Western text can pass for Shift JIS, but it then gives rare kanji wedged among Latin letters."""
-    if not _decodes(data, "cp932"):
+    try:
+        words = set(re.findall(r"[A-Za-z]?[^\x00-\x7f]+[A-Za-z]?", data.decode("cp932")))
+    except UnicodeError:
         return False
-    words = set(re.findall(r"[A-Za-z]?[^\x00-\x7f]+[A-Za-z]?", data.decode("cp932")))
 
     def is_common(letter: str) -> bool:
         code = letter.encode("cp932")
@@ -151,7 +145,8 @@ def _separator(sample: str) -> str:
             return 0
         width, count = Counter(len(row) for row in reversed(rows)).most_common(1)[0]
         # A lone column of decimal commas has no header of its width.
-        headed = any(len(row) in (width, width - 1) and len(row) > 1 and _has_words(row) for row in rows[:20])
+        worded = (row for row in rows[:20] if re.search(r"[^\W\d]", "".join(row)))
+        headed = any(len(row) in (width, width - 1) and len(row) > 1 for row in worded)
         bare = len(rows[0]) == width
         return count / len(rows) if width > 1 and (headed or bare) else 0
 
@@ -160,7 +155,3 @@ def _separator(sample: str) -> str:
     if best == 0:
         return " " if scores[" "] > 0.8 else "\x1f"
     return next(separator for separator in _SEPARATORS if scores[separator] >= 0.8 * best)
-
-
-def _has_words(row: list[str]) -> bool:
-    return any(re.search(r"[^\W\d]", cell) for cell in row)

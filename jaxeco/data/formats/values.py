@@ -15,6 +15,10 @@ MISSING = frozenset(
 # Among words, these can be real levels: a treatment may well be "none".
 MISSING_NUMBER = frozenset({"none", "nil", "missing", "unknown", "nd", "n.d.", "no data", "*", "---"})
 ANSWERS = {"yes": 1, "y": 1, "present": 1, "t": 1, "no": 0, "n": 0, "absent": 0, "f": 0}
+AMBIGUOUS_NUMBER = (
+    "{cell!r} could hold a decimal mark or a thousands separator. "
+    'Say which mark is the decimal one with decimal = "." or decimal = "," in [data].'
+)
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 _GROUPED = r"[1-9]\d{{0,2}}(?:[{thousands} '\u2019]\d{{3}})+"
@@ -124,10 +128,3 @@ def _parse_texts(texts: np.ndarray, spelling: Spelling) -> tuple[np.ndarray, np.
     if not spelling.semicolons and not only_comma.any():
         unsure &= np.array(["," in text for text in tidy], bool)
     return np.where(unsure, np.nan, np.where(only_comma, comma, point)), unsure
-
-
-def ambiguous_number(cell: Any) -> str:
-    return (
-        f"{cell!r} could hold a decimal mark or a thousands separator. "
-        'Say which mark is the decimal one with decimal = "." or decimal = "," in [data].'
-    )

@@ -160,7 +160,7 @@ def _from_live_dead(table: Table) -> tuple[Table, _Releases, list[str]]:
     refuse_unnamed_freq(table)
     freq, freq_column = row_counts(table, least=0)
     table, freq = table.take(freq > 0), freq[freq > 0]
-    codes = wide.slot_codes(table, slots)[0]
+    codes = np.column_stack([wide.try_codes(table, slot.column)[0] for slot in slots])
     for at, slot in enumerate(slots):
         table.require(np.isin(codes[:, at], (0, 1)), slot.column, "is not 0 or 1, as in a live-dead pair. Correct it.")
     live, dead = codes[:, ::2] > 0, codes[:, 1::2] > 0
@@ -169,8 +169,7 @@ def _from_live_dead(table: Table) -> tuple[Table, _Releases, list[str]]:
         "has no release. Put a 1 first in the pair of the year of banding.": ~live.any(1),
         "has a recovery before its release. Correct it.": dead.any(1) & (dead.argmax(1) < first),
         "has more recoveries than releases: an animal dies once. Correct it.": dead.sum(1) > 1,
-        "has a live recapture, and jaxeco has no joint model of live and dead encounters. Set it to 0.": live.sum(1)
-        > 1,
+        "has a live recapture. jaxeco has no joint model of live and dead encounters, so set it to 0.": live.sum(1) > 1,
     }
     for problem, is_wrong in faults.items():
         if is_wrong.any():

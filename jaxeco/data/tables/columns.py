@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxeco.data.formats.values import ANSWERS, fold, parse_numbers, squash
 from jaxeco.data.source import as_list
-from jaxeco.data.tables.dates import ambiguous_date, parse_dates
+from jaxeco.data.tables.dates import AMBIGUOUS_DATE, parse_dates
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, choices, listing
 
@@ -90,7 +90,7 @@ def ordered_codes(table: Table, column: str) -> tuple[np.ndarray, list[str], boo
         values, unsure = parse_dates(labels, table.spelling.dates)
         if unsure.any():
             first = int(np.argmax(unsure))
-            table.refuse(int(np.argmax(codes == first)), column, ambiguous_date(labels[first]))
+            table.refuse(int(np.argmax(codes == first)), column, AMBIGUOUS_DATE.format(cell=labels[first]))
         dated = not np.isnan(values).any()
     if np.isnan(values).any():
         declared = table.levels.get(column)
@@ -191,12 +191,6 @@ def try_codes(table: Table, column: str) -> tuple[np.ndarray, np.ndarray]:
     if not table.facts.get("text"):  # In a history, a letter is a state.
         numbers[np.isnan(numbers)] = [ANSWERS.get(fold(value), np.nan) for value in values[np.isnan(numbers)]]
     return np.append(numbers, np.nan)[codes], codes < 0
-
-
-def slot_codes(table: Table, slots: Sequence[Slot]) -> tuple[np.ndarray, np.ndarray]:
-    """`try_codes` on (row, slot)."""
-    values, gaps = zip(*(try_codes(table, slot.column) for slot in slots), strict=True)
-    return np.stack(values, axis=1), np.stack(gaps, axis=1)
 
 
 def check_slots(table: Table, slots: Sequence[Slot]) -> None:

@@ -23,9 +23,6 @@ class Cells(NamedTuple):
     at: np.ndarray
     matters: np.ndarray | None = None
 
-    def read(self) -> Reading:
-        return self.table.read(self.columns, self.at, self.matters)
-
 
 class Covariates:
     """`variables` and `facts()` go into a Survey. No cell is refused here: a doubt waits for a formula to use it."""
@@ -47,12 +44,13 @@ class Covariates:
             self.add(column, Cells(table, [column], (axis,), index))
 
     def add(self, name: str, cells: Cells) -> None:
-        self._store(name, cells, cells.read())
+        self._store(name, cells, cells.table.read(cells.columns, cells.at, cells.matters))
 
     def add_visits(self, name: str, cells: Cells) -> None:
         """As `add`, but without the axes along which it is constant, and blind to visits that were not made."""
         table, columns, axes, index, matters = cells
-        reading, surveyed = cells.read(), np.ones(index.shape, bool) if matters is None else matters
+        reading = table.read(columns, index, matters)
+        surveyed = np.ones(index.shape, bool) if matters is None else matters
         codes = pd.factorize(reading.values.ravel())[0].reshape(index.shape)
         known = surveyed & (codes >= 0)
         gap = surveyed & ~known

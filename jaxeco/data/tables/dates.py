@@ -8,6 +8,10 @@ import numpy as np
 
 from jaxeco.data.formats.values import fold
 
+AMBIGUOUS_DATE = (
+    "the date {cell!r} could have the day or the month first. "
+    'Set dates = "day-first" or dates = "month-first" in [data], or write dates as 2024-02-01.'
+)
 _EPOCH = dt.date(1899, 12, 30).toordinal()  # So a date that has lost its format in Excel reads the same.
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _CLOCK = re.compile(r"(?:^|[ t]|(?<=, ))(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|[+-]\d\d:?\d\d)?$")
@@ -27,13 +31,6 @@ def parse_dates(cells: np.ndarray, order: str | None) -> tuple[np.ndarray, np.nd
         return (day_first if order == "day-first" else month_first), np.zeros(len(cells), bool)
     unsure = (day_first != month_first) & ~(np.isnan(day_first) & np.isnan(month_first))
     return np.where(unsure, np.nan, day_first), unsure
-
-
-def ambiguous_date(cell: Any) -> str:
-    return (
-        f"the date {cell!r} could have the day or the month first. "
-        'Set dates = "day-first" or dates = "month-first" in [data], or write dates as 2024-02-01.'
-    )
 
 
 def _readings(cell: Any) -> tuple[float, float]:

@@ -160,7 +160,8 @@ def _header_position(head: list[Row]) -> int:
             titled = len(row) > 1 or (bool(re.search("[ #]", text_of(row[0]))) and worded)
         else:
             sparse = filled[at] <= usual / 2 and not (usual == 2 and _tidy(row[0]) == "")
-            titled = sparse or (len(row) < width - 1 and len(head[at + 1][1]) != width) or _is_note(row, width)
+            is_note = len(row) != width and text_of(row[0]).startswith("#")
+            titled = sparse or is_note or (len(row) < width - 1 and len(head[at + 1][1]) != width)
         if not titled:
             return at
     return len(head) - 1 if filled[-1] > filled[0] else 0
@@ -168,10 +169,6 @@ def _header_position(head: list[Row]) -> int:
 
 def _is_heading(text: str) -> bool:
     return text[:1].isalpha() and (text == "y" or text not in (*MISSING, *ANSWERS, "true", "false"))
-
-
-def _is_note(row: Sequence[Any], width: int) -> bool:
-    return len(row) != width and text_of(row[0]).startswith("#")
 
 
 def _default_names(width: int, histories: bool) -> list[Any]:

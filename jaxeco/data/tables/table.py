@@ -11,10 +11,10 @@ import pandas as pd
 
 from jaxeco.data import limits
 from jaxeco.data.formats.values import (
+    AMBIGUOUS_NUMBER,
     MISSING,
     MISSING_NUMBER,
     Spelling,
-    ambiguous_number,
     fold,
     parse_numbers,
     squash,
@@ -169,7 +169,7 @@ class Table:
         parsed, unsure = parse_numbers(values, self.spelling)
         if unsure.any():
             first = int(np.argmax(unsure))
-            self.refuse(int(np.argmax(codes == first)), self.own(column), ambiguous_number(values[first]))
+            self.refuse(int(np.argmax(codes == first)), self.own(column), AMBIGUOUS_NUMBER.format(cell=values[first]))
         numbers = _spread(parsed, codes, np.nan)
         self.require(~np.isnan(numbers) | (codes < 0), column, "is not a number. Write the number alone.")
         if not missing:
@@ -221,7 +221,8 @@ class Table:
         if verdict.wrong is not None:
             at = int(np.argmax(_spread(verdict.wrong, counted, False)))
             column, row = divmod(int(index.flat[at]), len(self))
-            doubt = f"{self.place(row, columns[column])}: {verdict.problem(text_of(values[counted.flat[at]]))}"
+            cell = text_of(values[counted.flat[at]])
+            doubt = f"{self.place(row, columns[column])}: {verdict.problem.format(cell=cell)}"
         return Reading(_spread(_one_spelling(values, counted), codes, None), "text", doubt)
 
 

@@ -169,7 +169,7 @@ def _encounters(original: Table) -> _Finding:
     slots = wide.response_slots(table)
     if slots is None:
         return _long(table)
-    codes, gaps = wide.slot_codes(table, slots)
+    codes, gaps = map(np.column_stack, zip(*(wide.try_codes(table, slot.column) for slot in slots), strict=True))
     if table.facts.get("text") and looks_live_dead(np.nan_to_num(codes)):
         return _live_dead(table, codes, slots)
     counted = row_counts(table)[0] != 0
