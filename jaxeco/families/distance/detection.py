@@ -9,7 +9,7 @@ from jaxeco.families.distance.keys import CHANCES, LARGEST_LOG_SIGMA, NEAREST, K
 from jaxeco.sums.numerics import tally
 from jaxeco.sums.unseen_covariates import CovariateModel
 from jaxeco.terms.blocks import Parameter
-from jaxeco.terms.formulas.predictor import Lookup, Predictor
+from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.node import Arrays, Node, static
 
 
@@ -70,22 +70,9 @@ class Sighting(Node):
         """The predictor [1, object]."""
         if self.sigma is None or self._cells == (1, 1):
             return self.sigma
-        sigma = self.covariates.at(self.sigma, objects)
-
-        def own(array: Array | np.ndarray) -> Array:
-            if array.ndim == 1:
-                return jnp.asarray(array)[None]
-            return jnp.asarray(array)[np.arange(len(kind)) % max(len(array), 1), kind % array.shape[1]][None]
-
-        def picked(lookup: Lookup) -> Lookup:
-            return Lookup(index=own(lookup.index), in_order=False)  # type: ignore[arg-type]
-
-        return sigma.replace(
-            cells=None if sigma.cells is None else picked(sigma.cells),
-            matrix=None if sigma.matrix is None else jax.vmap(own)(sigma.matrix),
-            offset=None if sigma.offset is None else own(sigma.offset),
-            groups=tuple(map(picked, sigma.groups)),
-        )
+        rows = np.arange(len(kind))
+        by_kind = self.covariates.at(self.sigma, objects)
+        return by_kind.moved(lambda array: jnp.asarray(array)[rows % max(len(array), 1), kind % array.shape[1]][None])
 
     def reduce(self, observed: Arrays, kind: Array) -> Arrays:
         """`kind` is each object's. Truncating and binning here lets one simulation be fitted in several ways."""

@@ -76,7 +76,7 @@ class DistanceStudy(Study):
         if self.total is None:
             assert self.density is not None
             return self.density(params) * self.strips
-        return jnp.asarray(self.strips) / (self.regions.whole_area if self.total.name == "N" else self.strips.sum())
+        return jnp.asarray(self.strips) / jnp.sum(self.regions.whole if self.total.name == "N" else self.strips)
 
     def log_seen(self, params: Arrays, log_bins: Array) -> Array:
         """The objects expected to be seen or, with a total, the chance that one is."""
@@ -198,7 +198,7 @@ class DistanceStudy(Study):
             log_seen = self.log_seen(params, self.detection.log_bins(params))
             unseen = self.total.draw_given(total_key, data["seen"], log_seen) - data["seen"]
             if self.total.name == "N":
-                sides = jnp.stack([rates.sum(), self.regions.uncovered.sum() / self.regions.whole_area])
+                sides = jnp.stack([rates.sum(), self.regions.uncovered.sum() / self.regions.whole.sum()])
                 unseen, outside = share_out(side_key, unseen, sides)
             missed = share_out(missed_key, unseen, rates)
         return self._abundance(region_key, params, data["by_region"] + self.regions.counted(missed), outside)

@@ -21,13 +21,8 @@ def detection_curve(study: DistanceStudy, survey: Survey, draws: Mapping[str, np
     with jax.enable_x64(True):
         params = {name: np.asarray(values, float) for name, values in draws.items()}
         counts, curves = jax.device_get(_curves(study, study.observed, params, distances))
-    return {
-        "edges": edges,
-        "heights": counts / np.diff(edges),
-        "distances": distances,
-        "curves": curves,
-        "label": label,
-    }
+    heights = counts / np.diff(edges)
+    return {"edges": edges, "heights": heights, "distances": distances, "curves": curves, "label": label}
 
 
 @jax.jit

@@ -86,14 +86,13 @@ class Regions(Node):
         return MEASURES[: len(self.sizes)]
 
     @property
-    def whole_area(self) -> Array:
-        assert self.area is not None
-        return jnp.sum(self.area)
+    def whole(self) -> np.ndarray:
+        """The area or, where that is unknown, the covered area."""
+        return self.covered if self.area is None else self.area
 
     @property
     def uncovered(self) -> Array:
-        assert self.area is not None
-        return jnp.maximum(self.area - self.covered, 0)
+        return jnp.maximum(self.whole - self.covered, 0)
 
     @property
     def reports(self) -> dict[str, Quantity]:
@@ -106,9 +105,7 @@ class Regions(Node):
         return {stem.format(measure): each for measure in self.measures for stem, each in stems.items()}
 
     def mean(self, by_region: Array) -> Array:
-        """Over the whole area or, where that is unknown, over the covered area."""
-        weights = self.covered if self.area is None else self.area
-        return by_region @ weights / weights.sum()
+        return by_region @ self.whole / self.whole.sum()
 
     def by_size(self, by_node: Array) -> Array:
         return tally(self.size_of_node, by_node, self.sizes.shape[1])
