@@ -156,7 +156,7 @@ class CovariateModel(Node):
         """The predictor [animal, ...]. Between nodes it is interpolated, which is exact up to quadratic terms."""
         if on_nodes.shape[0] == 1:
             return on_nodes
-        stencil, nearest = self._stencil(animals), picked_rows(on_nodes, self.node_of(animals))
+        stencil, nearest = self._stencil(animals), on_nodes.take(self.node_of(animals))
 
         def read(name: str, table: Any) -> Any:
             if (exact := animals.get(f"{on_nodes.name} {name}")) is not None:
@@ -223,23 +223,6 @@ class CovariateModel(Node):
 def without_design_rows(observed: Arrays) -> Arrays:
     """`observed` less the exact rows that `CovariateModel.observed` adds, which follow the formulas."""
     return {name: values for name, values in observed.items() if not name.endswith((" terms", " offset"))}
-
-
-def picked_rows(predictor: Predictor, rows: Array) -> Predictor:
-    """`Predictor.take` for compiled code."""
-
-    def picked(values: Any, axis: int = 0) -> Any:
-        return values if values is None or values.shape[axis] == 1 else jnp.take(values, rows, axis, mode="clip")
-
-    def looked_up(lookup: Lookup) -> Lookup:
-        return lookup if len(lookup.index) == 1 else Lookup(index=picked(lookup.index), in_order=False)
-
-    return predictor.replace(
-        cells=None if predictor.cells is None else looked_up(predictor.cells),
-        matrix=picked(predictor.matrix, 1),
-        offset=picked(predictor.offset),
-        groups=tuple(map(looked_up, predictor.groups)),
-    )
 
 
 class _UnmodelledError(InputError):

@@ -19,7 +19,7 @@ from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError
 from jaxeco.protocol.tallies import BY_OCCASION, capture_counts, capture_labels
 from jaxeco.sums.numerics import tally
-from jaxeco.terms.formulas.predictor import Lookup, Predictor
+from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.labels import Quantity, numbered
 from jaxeco.terms.node import Arrays, Node, static
 
@@ -67,20 +67,6 @@ def written_out(survey: Survey, simulated: Arrays, covariates: Mapping[str, Vari
     observed = {name: Variable(axes[: np.ndim(simulated[name])], np.asarray(simulated[name])) for name in names}
     coords = {"animal": numbered(1, len(simulated["freq"])), "occasion": survey.coords["occasion"]}
     return histories_table(Survey(survey.layout, survey.name, coords, observed, dict(covariates)))
-
-
-def rows_last(p: Predictor) -> Predictor:
-    """`Predictor.transposed` for compiled code: [row, state, occasion] becomes [occasion, state, row]."""
-
-    def turned(lookup: Lookup) -> Lookup:
-        return Lookup(index=lookup.index.T, in_order=lookup.in_order and lookup.index.size in lookup.index.shape)
-
-    return p.replace(
-        cells=None if p.cells is None else turned(p.cells),
-        matrix=None if p.matrix is None else p.matrix.transpose(0, 3, 2, 1),
-        offset=None if p.offset is None else p.offset.T,
-        groups=tuple(map(turned, p.groups)),
-    )
 
 
 def logits(turned: Predictor, params: Arrays) -> Array:

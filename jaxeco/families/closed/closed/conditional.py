@@ -16,11 +16,11 @@ from jax import Array
 from jaxeco.errors import InputError
 from jaxeco.families.closed.cautions import sensitivity_cautions
 from jaxeco.families.closed.heterogeneity import Alike
-from jaxeco.families.closed.histories import Trapping, count_trials, history_tallies, logits, rows_last, weights_of
+from jaxeco.families.closed.histories import Trapping, count_trials, history_tallies, logits, weights_of
 from jaxeco.protocol.study import Study
 from jaxeco.sums.numerics import tally
 from jaxeco.sums.population import MOST_SIMULATED
-from jaxeco.sums.unseen_covariates import CovariateModel, picked_rows
+from jaxeco.sums.unseen_covariates import CovariateModel
 from jaxeco.terms.draws import draw_failures
 from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.links import log_probabilities, sigmoid
@@ -45,7 +45,7 @@ class ConditionalStudy(Study):
 
     def _animals(self, observed: Arrays, weight: Array) -> tuple[Predictor, Array]:
         if "row" in observed:
-            return picked_rows(self.p, observed["row"]), jnp.asarray(self.group)[observed["row"]]
+            return self.p.take(observed["row"]), jnp.asarray(self.group)[observed["row"]]
         if self.nodes is None or self.p_on_nodes is None:
             raise InputError(
                 "This conditional model cannot be fitted to another model's animals, since its formula for p cannot "
@@ -59,7 +59,7 @@ class ConditionalStudy(Study):
         weight = weights_of(observed)
         p, group = self._animals(observed, weight)
         unmarked = self.trapping.unmarked_trials(group, p)
-        return count_trials(observed, p) | {"weight": weight, "group": group, "p": rows_last(p), "unmarked": unmarked}
+        return count_trials(observed, p) | {"weight": weight, "group": group, "p": p.transposed(), "unmarked": unmarked}
 
     def _log_seen(self, params: Arrays, data: Arrays) -> Array:
         chance = self.mixing.chance_seen(params, logits(data["p"], params), data["unmarked"]).ravel()

@@ -21,7 +21,7 @@ from jax import Array
 
 from jaxeco.families.closed.cautions import sensitivity_cautions
 from jaxeco.families.closed.heterogeneity import Alike
-from jaxeco.families.closed.histories import Trapping, count_trials, history_tallies, logits, rows_last, weights_of
+from jaxeco.families.closed.histories import Trapping, count_trials, history_tallies, logits, weights_of
 from jaxeco.protocol.study import Study
 from jaxeco.sums.numerics import tally
 from jaxeco.sums.population import PopulationSize
@@ -58,8 +58,8 @@ class ClosedStudy(Study):
         return data | {
             "group": group,
             "seen": tally(group, weight, self._groups).reshape(self.total.first.shape),
-            "p": rows_last(data["p"]),
-            "p on nodes": rows_last(self.p),
+            "p": data["p"].transposed(),
+            "p on nodes": self.p.transposed(),
             "unmarked": self.trapping.unmarked_trials(group_of_node, self.p),
             "rows": rows,
             "pooled": self._pooled(observed, rows, weight, node * (self.p.shape[0] > 1)),
