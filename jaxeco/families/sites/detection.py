@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxeco.terms.formulas.predictor import LARGEST_ONE_HOT, Lookup, Predictor, parts_of
+from jaxeco.terms.formulas.predictor import LARGEST_ONE_HOT, Predictor, parts_of
 from jaxeco.terms.formulas.stacked import Stacked
 from jaxeco.terms.links import softplus
 from jaxeco.terms.node import Arrays, Node, static
@@ -24,18 +24,7 @@ def rearranged(part: Part, change: Callable[[np.ndarray], np.ndarray]) -> Part:
         return part
     if isinstance(part, Stacked):
         return part.replace(parts=tuple(rearranged(each, change) for each in part.parts))  # type: ignore[return-value]
-    first, effects = part.blocks[0], part.blocks[2:]
-
-    def moved(array: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(change(array))
-
-    return part.replace(  # type: ignore[return-value]
-        cells=None if part.cells is None else Lookup.of(moved(part.cells.index), first.reports[first.name].size),
-        matrix=None if part.matrix is None else np.stack([moved(column) for column in part.matrix]),
-        offset=None if part.offset is None else moved(part.offset),
-        groups=tuple(Lookup.of(moved(own.index), block.size) for own, block in zip(part.groups, effects, strict=True)),
-        known=change(part.known),
-    )
+    return part.moved(lambda array: np.ascontiguousarray(change(array)))  # type: ignore[return-value]
 
 
 def at_units(array: Any, units: Any) -> Any:

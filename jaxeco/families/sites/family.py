@@ -26,6 +26,13 @@ class SiteFamily(Family):
             raise InputError('[design] lacks species. Add their number or their names, as species = ["fox", "hare"].')
         return blank_detections(design["sites"], design["visits"], design.get("seasons"), design.get("species"))
 
+    def plan_beside(self, design: Mapping[str, Any], real: Survey) -> Survey:
+        named = {"species": "species", "seasons": "season"}
+        lent = {
+            key: real.coords[axis] for key, axis in named.items() if key in self.design_keys and axis in real.coords
+        }
+        return super().plan_beside(lent | dict(design), real)
+
     def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         return detections_table(with_observed(survey, simulated))
 
