@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import jaxeco as je
 from jaxeco.inference import runtime
-from jaxeco.inference.chain import Effort, default_warmup
+from jaxeco.inference.effort import first_effort
 from jaxeco.inference.posterior import sample_posterior
 
 OCCASIONS, DRAWS = 10, 500
@@ -38,7 +38,7 @@ def experiment(start: int, is_realised: bool, datasets: int) -> dict[str, object
     model, generator = je.JollySeber(density_dependence="both"), np.random.default_rng([start, is_realised])
     with runtime.computing():
         study = model.bind(model.survey(HISTORIES))
-    effort, device = Effort(default_warmup(study), 1, study.target_accept), runtime.devices_named("cpu")[0]
+    effort, device = first_effort(study), runtime.devices_named("cpu")[0]
     errors, divergent = [], 0
     for seed in range(datasets):
         freq, last = simulate(generator, start, is_realised)

@@ -18,9 +18,8 @@ def with_planned_intervals(survey: Survey, design: Mapping[str, Any], data: Mapp
     given = as_list(design["intervals"]) if "intervals" in design else _lent_intervals(data.get("intervals"), count)
     if len(given) not in (1, count) or not all(type(each) in (int, float) and 0 < each < np.inf for each in given):
         raise InputError(f"intervals in [design] must be one positive number, or a list of {count}, not {given!r}.")
-    return dataclasses.replace(
-        survey, facts=survey.facts | {"intervals": np.resize(given, count).astype(float).tolist()}
-    )
+    lengths = np.resize(given, count).astype(float).tolist()
+    return dataclasses.replace(survey, facts=survey.facts | {"intervals": lengths})
 
 
 def _lent_intervals(intervals: Any, count: int) -> list[Any]:
@@ -40,10 +39,8 @@ def beside(design: Mapping[str, Any], real: Survey) -> dict[str, Any]:
         return dict(design)
     intervals_of(real)
     intervals = real.facts["intervals"]
-    return {
-        **design,
-        "intervals": _lent_intervals(intervals, len(intervals) + design["occasions"] - real.size("occasion")),
-    }
+    count = len(intervals) + design["occasions"] - real.size("occasion")
+    return {**design, "intervals": _lent_intervals(intervals, count)}
 
 
 def retimed(real: Survey, design: Mapping[str, Any]) -> Survey:

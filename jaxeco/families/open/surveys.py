@@ -10,7 +10,9 @@ from xarray import Variable
 from jaxeco.data.layouts.histories.m_array import recapture_tables
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError
+from jaxeco.protocol.family import with_observed
 from jaxeco.protocol.groups import Groups, columns_of
+from jaxeco.protocol.lending import with_units
 from jaxeco.terms.formulas.grid import Grid
 from jaxeco.terms.labels import numbered
 
@@ -54,17 +56,9 @@ def one_row_an_animal(survey: Survey) -> Survey:
         for label, count in zip(survey.coords["animal"], freq.tolist(), strict=True)
         for number in range(count)
     ]
-
-    def expanded(variables: dict[str, Variable]) -> dict[str, Variable]:
-        return {name: values.isel(animal=rows, missing_dims="ignore") for name, values in variables.items()}
-
-    return dataclasses.replace(
-        survey,
-        coords=survey.coords | {"animal": labels},
-        observed=expanded(survey.observed) | {"freq": Variable("animal", np.ones(len(rows), int))},
-        covariates=expanded(survey.covariates),
-        lines=None if survey.lines is None else survey.lines[rows],
-    )
+    animals = with_observed(with_units(survey, rows), {"freq": np.ones(len(rows))})
+    lines = None if survey.lines is None else survey.lines[rows]
+    return dataclasses.replace(animals, coords=survey.coords | {"animal": labels}, lines=lines)
 
 
 def cohort_grid(survey: Survey, units: str, first: np.ndarray) -> Grid:

@@ -34,12 +34,7 @@ class FreeCells(Node):
     @classmethod
     def of(cls, predictor: Predictor, shape: tuple[int, int]) -> Self | None:
         block, shapes = predictor.blocks[0], predictor.beta_shapes()
-        if (
-            predictor.cells is None
-            or shapes is None
-            or predictor.cells.index.shape != shape
-            or block.size != np.prod(shape)
-        ):
+        if predictor.cells is None or shapes is None or (predictor.shape, block.size) != (shape, np.prod(shape)):
             return None
         index = predictor.cells.index
         order = Lookup.of(np.argsort(index.ravel()).reshape(block.reports[block.name].shape), block.size)

@@ -129,9 +129,8 @@ class JollySeberStudy(Study):
         rates = self._rates(params)
         caught = rates.first_capture.sum(0)
         unseen = data["seen"] * (1 - caught) / caught
-        pairs = {"N_super": (data["seen"] + unseen, unseen / caught)} | estimate_counts(
-            rates, data, unseen, unseen / caught
-        )
+        variance = unseen / caught
+        pairs = {"N_super": (data["seen"] + unseen, variance)} | estimate_counts(rates, data, unseen, variance)
         means, variances = (self._labelled({name: pair[at] for name, pair in pairs.items()}) for at in (0, 1))
         return {name: (means[name], variances[name]) for name in pairs}
 
