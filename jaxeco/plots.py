@@ -15,7 +15,6 @@ from jaxeco.errors import InputError, choices
 from jaxeco.fitting.fit import Check, as_fit, as_fitted
 from jaxeco.report import experiment_charts, fit_charts
 from jaxeco.report.charts import Band, Bars, Chart, Line, Points
-from jaxeco.report.check_report import check_charts
 from jaxeco.report.effect_charts import effect_charts
 from jaxeco.report.fit_charts import Names
 
@@ -90,7 +89,7 @@ def detection(fit: Any) -> Any:
 def check(result: Any) -> Any:
     """Observed counts among their replicates, from `Fit.check()` or from a fit."""
     result = result if isinstance(result, Check) else as_fit(result).check()
-    return _figure(check_charts(result), None, "This model has no predictive check.")
+    return _figure(fit_charts.check_charts(result), None, "This model has no predictive check.")
 
 
 def sensitivity(result: Any, names: Names = None) -> Any:

@@ -1,5 +1,6 @@
-"""The commands that look at a file, or ask something of fits."""
+"""The commands that look at a file, fit a model, or ask something of fits."""
 
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -18,6 +19,38 @@ def inspect(file: Annotated[str, Argument(help="A data file.", metavar="FILE", s
     from jaxeco.data.layouts.inspection.advice import inspect_file
 
     _print(inspect_file(file))
+
+
+def fit(
+    model: options.ModelFile,
+    data: options.Data = None,
+    chains: options.Chains = CHAINS,
+    draws: options.Draws = DRAWS,
+    warmup: options.Warmup = None,
+    seed: options.Seed = 0,
+    out: options.Out = None,
+    device: options.Device = "auto",
+    precision: options.Precision = "double",
+    report: options.Report = True,
+    checks: Annotated[bool, Option("--checks", help="Add predictive checks to the report. They take seconds.")] = False,
+    overwrite: options.Overwrite = False,
+    strict: options.Strict = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Fit a model to its data."""
+    if checks and not report:
+        raise InputError("--checks go into the report, which --no-report turns off. Give one or the other.")
+    from jaxeco.fitting.run import Fitting
+    from jaxeco.results.storage import claim
+
+    with options.naming(model):
+        fitting = Fitting.of(model, data, chains, draws, warmup, seed, device, precision)
+    folder = claim(out or Path(f"{model.stem}-fit"), fitting.fingerprint, overwrite, numbered=out is None)
+    result = fitting.run(quiet)
+    result.save(folder, overwrite=overwrite, report=report, checks=checks)
+    if not quiet:
+        print(f"\n{result!r}\nSaved in {folder}")
+    options.conclude(result.warnings, strict)
 
 
 def predict(
@@ -132,8 +165,6 @@ def sensitivity(
 
 
 def _priors(text: str) -> dict[str, str]:
-    import re
-
     # A name may hold = within its brackets, and a prior within its parentheses.
     found = [
         re.fullmatch(r"\s*([^\[(=~]+?(?:\[.*\])?)\s*[=~]\s*(\S.*?)\s*", part)

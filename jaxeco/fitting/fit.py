@@ -13,8 +13,7 @@ from jaxeco.data.formats.output import write_csv
 from jaxeco.data.survey import Survey
 from jaxeco.errors import Caution, InputError
 from jaxeco.protocol.family import Family
-from jaxeco.report.check_report import check_section
-from jaxeco.report.fit_report import fit_fragment, fit_page
+from jaxeco.report.fit_report import check_section, fit_fragment, fit_page
 from jaxeco.report.page import add_report, render
 from jaxeco.results import prediction, storage, units
 from jaxeco.results.fitted import Fitted
@@ -135,11 +134,9 @@ def load_fit(folder: Path, run: dict[str, Any], model: Family | None = None) -> 
     with storage.reading(folder / "posterior.nc"), xr.open_datatree(folder / "posterior.nc", engine="h5netcdf") as tree:
         loaded = tree.load()
     survey = storage.load_survey(folder / "survey.npz")
-    if model is None:
-        return Fit(loaded, run, survey)
-    refuse_other_model(model, run, survey, folder)
-    model, study = rebuilt(run, survey, model)
-    return Fit(loaded, run, survey, model, study=study)
+    if model is not None:
+        refuse_other_model(model, run, survey, folder)
+    return Fit(loaded, run, survey, model and rebuilt(run, survey, model)[0])
 
 
 def as_fit(given: Any) -> Fit:

@@ -4,32 +4,21 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from jaxeco.checks.predictive import GROUPS, Replicates
 from jaxeco.errors import InputError, choices
 from jaxeco.inference import runtime
-from jaxeco.report.charts import (
-    BLACK,
-    COLOURS,
-    GREY,
-    Band,
-    Bars,
-    Chart,
-    Line,
-    Mark,
-    Points,
-    bin_edges,
-    colour,
-    densities,
-    dodge,
-)
-from jaxeco.report.wording import in_order, number, spoken
+from jaxeco.report import charts
+from jaxeco.report.charts import BLACK, COLOURS, GREY, Band, Bars, Chart, Line, Mark, Points, colour, densities, dodge
+from jaxeco.report.wording import in_order, number, sentence, spoken
 from jaxeco.results.fitted import Fitted
-from jaxeco.results.prediction import intervals
+from jaxeco.results.tree import stored_name
 from jaxeco.terms.formulas.coefficients import INTERCEPT
 from jaxeco.terms.labels import Quantity, plain
 
 Names = str | Sequence[str] | None
 TIME_AXES = ("time", "season", "occasion", "year", "interval", "visit", "age", "cohort")
 MOST_ROWS, MOST_POINTS, CURVE_DRAWS, TRACE_POINTS = 25, 300, 1000, 200
+MOST_CELLS_DRAWN = 200
 INTERVALS = "Medians with 95% intervals."
 
 
@@ -68,7 +57,7 @@ def posterior_charts(fit: Fitted, names: Names, prior: Mapping[str, np.ndarray] 
         before = _element(prior[name], at) if prior is not None and name in prior else np.zeros(0)
         if not len(values) or (prior is not None and not len(before)):
             continue
-        edges, summary = bin_edges(values, whole), fit.summary.loc[row]
+        edges, summary = charts.bin_edges(values, whole), fit.summary.loc[row]
         marks: list[Mark] = [Bars(x=edges, y=densities(values, edges), label="posterior" * (prior is not None))]
         low, high = summary[["hdi_low", "hdi_high"] if whole else ["q2.5", "q97.5"]]
         centre = f"Mode {summary['mode']:,.0f}" if whole else f"Median {number(summary['q50'])}"
@@ -80,7 +69,7 @@ def posterior_charts(fit: Fitted, names: Names, prior: Mapping[str, np.ndarray] 
             # A wide prior would squeeze the posterior into a line, so it is shown only near it.
             reach = 1.5 * (edges[-1] - edges[0])
             near = before[(before > edges[0] - reach) & (before < edges[-1] + reach)]
-            wide = bin_edges(near if len(near) > 100 else values, whole)
+            wide = charts.bin_edges(near if len(near) > 100 else values, whole)
             heights = np.repeat(densities(before, wide), 2)
             marks.append(Line(x=np.repeat(wide, 2)[1:-1], y=heights, colour=COLOURS[1], label="prior"))
         yield Chart(spoken(row), marks, row, "probability" if whole else "density", caption)
@@ -156,17 +145,39 @@ def _listed(title: str, labels: list[str], values: np.ndarray, is_effect: bool) 
 
 
 def thinned(fit: Fitted) -> dict[str, np.ndarray]:
-    return {name: values[:: -(-len(values) // CURVE_DRAWS)] for name, values in fit.flat_draws.items()}
+    return fit.points(CURVE_DRAWS)
 
 
 def detection_charts(fit: Fitted) -> Iterator[Chart]:
     with runtime.computing():
         found = fit.model.detection_curve(fit.study, fit.survey, thinned(fit))
     if found:
-        curve, x = intervals(np.asarray(found["curves"])), np.asarray(found["distances"])
+        curve, x = fit.intervals(np.asarray(found["curves"])), np.asarray(found["distances"])
         marks = [
             Bars(x=np.asarray(found["edges"]), y=np.asarray(found["heights"]), colour=GREY, label="observed"),
             Band(x=x, y=curve["q2.5"].to_numpy(), high=curve["q97.5"].to_numpy()),
             Line(x=x, y=curve["q50"].to_numpy(), label="fitted"),
         ]
         yield Chart("Detection against distance", marks, "distance", found["label"], "Median with a 95% band.")
+
+
+def check_charts(check: Replicates) -> Iterator[Chart]:
+    for name, p_value in check.table["p_value"].items():
+        observed = check.tree["observed_data"].dataset[stored_name(str(name))]
+        copies = check.tree[GROUPS[check.prior]].dataset[stored_name(str(name))].values[0].reshape(-1, observed.size)
+        low, middle, high = np.quantile(copies, [0.025, 0.5, 0.975], axis=0)
+        counts = observed.values.ravel()
+        axes = {str(axis).removeprefix(f"{observed.name}_"): list(observed[axis].values) for axis in observed.dims}
+        labels = np.array([row[1:-1] for row in Quantity(axes).rows("")], object)
+        # Cells that are empty throughout say nothing, as below the diagonal of an m-array.
+        filled = np.flatnonzero((counts > 0) | (high > 0))
+        kept = np.arange(filled.max(initial=0) + 1) if len(axes) < 2 or not len(filled) else filled
+        rest = f" The first {MOST_CELLS_DRAWN} of {len(kept):,} cells are drawn." * (len(kept) > MOST_CELLS_DRAWN)
+        kept = kept[:MOST_CELLS_DRAWN]
+        x, key = np.arange(len(kept)), "replicates: median and 95%"
+        marks: list[Mark] = [Points(x=x - 0.1, y=middle[kept], low=low[kept], high=high[kept], label=key)]
+        if len(kept) > 30:
+            marks = [Band(x=x, y=low[kept], high=high[kept]), Line(x=x, y=middle[kept], label=key, thin=True)]
+        marks.append(Points(x=x + 0.1 * (len(kept) <= 30), y=counts[kept], colour=BLACK, label="observed"))
+        caption = f"Freeman-Tukey p = {p_value:.2f}.{rest}"
+        yield Chart(sentence(str(name)), marks, ", ".join(axes), "count", caption, columns=list(labels[kept]))

@@ -3,9 +3,8 @@
 from functools import partial
 from itertools import islice
 
-from jaxeco.checks.predictive import prior_draws, replicates
+from jaxeco.checks.predictive import Replicates, prior_draws, replicates
 from jaxeco.report import fit_charts, wording
-from jaxeco.report.check_report import check_section
 from jaxeco.report.effect_charts import effect_charts
 from jaxeco.report.page import MOST_ROWS, Section, model_section, render
 from jaxeco.results.fitted import Fitted
@@ -13,6 +12,12 @@ from jaxeco.results.fitted import Fitted
 SHOWN = ["mean", "sd", "q2.5", "q50", "q97.5", "hdi_low", "hdi_high", "mode", "ess_bulk", "ess_tail", "r_hat"]
 TRACES = 6
 ALL_CLEAR = "No warnings: the chains converged, and none diverged. That does not show that the model suits the data."
+READING = {
+    False: "The p-value is the share of replicates that lie further from the model's expectation than the data do. "
+    "One near 0 shows a poor fit. The data are used twice, so a middling one is weak evidence of a good fit.",
+    True: "The p-value is the share of data sets simulated from the prior that lie further from their mean than the "
+    "data do. One near 0 shows that the priors all but rule these data out.",
+}
 
 
 def fit_page(fit: Fitted, checks: bool = False) -> str:
@@ -82,6 +87,14 @@ def _tables(fit: Fitted) -> Section:
     except Exception as error:  # As for a chart: the rest of the page is worth more.
         section.fail(error)
     return section
+
+
+def check_section(check: Replicates, title: str = "") -> Section:
+    return (
+        Section(title, [check.verdict, READING[check.prior]])
+        .draw(lambda: fit_charts.check_charts(check), 9)
+        .tabulate(check.table)
+    )
 
 
 def _checks(fit: Fitted, wanted: bool) -> list[Section]:

@@ -63,7 +63,8 @@ class Fitted:
     def study(self) -> Study:
         model = self.model
         if self._study is None:
-            self._study = model.bind(self.survey)
+            with runtime.computing():
+                self._study = model.bind(self.survey)
         return self._study
 
     @property
