@@ -6,15 +6,18 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.errors import Caution, listing
+from jaxeco.inference.effort import FITS
 from jaxeco.protocol.study import Study
 
-LEAST_ESS = 400
-LARGEST_R_HAT = 1.01
 MOST_MASS_NEAR_BOUND = 0.005
 
 
 def unconverged(summary: pd.DataFrame) -> pd.DataFrame:
-    sound = (summary["ess_bulk"] >= LEAST_ESS) & (summary["r_hat"] <= LARGEST_R_HAT) & np.isfinite(summary["mean"])
+    sound = (
+        (summary["ess_bulk"] >= FITS.least_ess)
+        & (summary["r_hat"] <= FITS.largest_r_hat)
+        & np.isfinite(summary["mean"])
+    )
     return summary[~sound].sort_values("ess_bulk")
 
 
@@ -30,8 +33,8 @@ def sampling_cautions(summary: pd.DataFrame, divergences: int, transitions: int)
     if len(poor := unconverged(summary)):
         message = (
             f"The chains have not converged for {listing(poor.index, 6)}: the smallest bulk ESS is "
-            f"{poor['ess_bulk'].min():.0f} (aim for {LEAST_ESS}) and the largest R-hat {poor['r_hat'].max():.3f} (aim "
-            f"for {LARGEST_R_HAT}). Raise draws and warmup. "
+            f"{poor['ess_bulk'].min():.0f} (aim for {FITS.least_ess}) and the largest R-hat "
+            f"{poor['r_hat'].max():.3f} (aim for {FITS.largest_r_hat}). Raise draws and warmup. "
             "If that does not help, narrow the priors or simplify the model."
         )
         cautions.append(Caution("not_converged", message))

@@ -1,13 +1,15 @@
 """The commands that simulate: simulate, calibrate and coverage."""
 
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
+import jaxeco
 from jaxeco.cli import options
-from jaxeco.errors import InputError
+from jaxeco.errors import InferenceWarning, InputError
 
 Datasets = Annotated[int, Option(help="Simulated data sets, for each design.")]
 FitWith = Annotated[Path | None, Option(help="Fit this file's model to the simulated data.", metavar="OTHER.toml")]
@@ -70,12 +72,7 @@ def calibrate(
     quiet: options.Quiet = False,
 ) -> None:
     """Check by simulation that inference is right on this design."""
-    shared = _shared(locals(), "calibration")
-    from jaxeco.experiments.calibration import FALSE_ALARM, run_calibration
-
-    with options.naming(model):
-        result = run_calibration(model, data, None, fit_with, FALSE_ALARM, shared, numbered=out is None)
-    _conclude(result, strict, quiet)
+    _perform(jaxeco.calibrate, "calibration", **locals())
 
 
 def coverage(
@@ -103,24 +100,18 @@ def coverage(
     quiet: options.Quiet = False,
 ) -> None:
     """Measure bias, coverage, width and power at [truth], over the designs of [vary]."""
-    shared = _shared(locals(), "coverage")
-    from jaxeco.experiments.coverage import run_coverage
-
-    with options.naming(model):
-        result = run_coverage(
-            model, data, None, fit_with, level, dict(map(_null, null or [])), wald, shared, numbered=out is None
-        )
-    _conclude(result, strict, quiet)
+    _perform(jaxeco.coverage, "coverage", **locals() | {"null": dict(map(_null, null or []))})
 
 
-def _shared(flags: dict[str, Any], kind: str) -> Any:
-    """The flags that are options of the engine, which go by the same names."""
-    import dataclasses
+def _perform(verb: Any, kind: str, model: Path, out: Path | None, scheduler: Any, strict: bool, **flags: Any) -> None:
+    """The other flags are arguments of the package's own verb, by the same names."""
+    from jaxeco.experiments.experiment import FreeName
 
-    from jaxeco.experiments.engine import Options
-
-    flags = flags | {"client": flags["scheduler"], "out": flags["out"] or Path(f"{flags['model'].stem}-{kind}")}
-    return Options(**{field.name: flags[field.name] for field in dataclasses.fields(Options)})
+    with options.naming(model), warnings.catch_warnings(action="ignore", category=InferenceWarning):
+        result = verb(model, out=out or FreeName(f"{model.stem}-{kind}"), client=scheduler, **flags)
+    if not flags["quiet"]:
+        print(f"\n{result!r}\nSaved in {result.folder}")
+    options.conclude(result.warnings, strict)
 
 
 def _null(text: str) -> tuple[str, float]:
@@ -129,9 +120,3 @@ def _null(text: str) -> tuple[str, float]:
         if name.strip():
             return name.strip(), float(value)
     raise InputError(f"--null takes a name and a number, as in psi=0.5, not {text!r}.")
-
-
-def _conclude(result: Any, strict: bool, quiet: bool) -> None:
-    if not quiet:
-        print(f"\n{result!r}\nSaved in {result.folder}")
-    options.conclude(result.warnings, strict)

@@ -11,16 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxeco.errors import Caution, announce, listing
-from jaxeco.experiments.engine import Options
-from jaxeco.experiments.experiment import (
-    Design,
-    Experiment,
-    datasets_table,
-    model_to_fit,
-    options_from,
-    performed,
-    share,
-)
+from jaxeco.experiments.experiment import Design, Experiment, datasets_table, options_from, performed, share
 from jaxeco.experiments.simulation import survey_of
 from jaxeco.experiments.uniformity import diagnosis, rank_test
 from jaxeco.inference.trial import LOG_LIKELIHOOD, RANKED_DRAWS
@@ -76,19 +67,12 @@ def calibrate(
     together, in a share `false_alarm` of runs at most. `options` are datasets, seed, out, strategy, device, precision,
     draws, warmup, chunk, workers, lanes, client, overwrite, report and quiet.
     """
-    result = run_calibration(model, data, design, fit_with, false_alarm, options_from(options))
-    announce(result.warnings)
-    return result
-
-
-def run_calibration(
-    model: Any, data: Any, design: Any, fit_with: Any, false_alarm: float, options: Options, numbered: bool = False
-) -> Calibration:
+    engine = options_from(options)
     false_alarm = share(false_alarm, "false_alarm", 1e-9, 0.5, FALSE_ALARM)
-    model, other = as_model(model), model_to_fit(fit_with)
-    only = Design.of(model, other, survey_of(model, data, design), {}, options.draws, 0.95, wald=False)
+    model, other = as_model(model), None if fit_with is None else as_model(fit_with)
+    only = Design.of(model, other, survey_of(model, data, design), {}, engine.draws, 0.95, wald=False)
     settings = {"false_alarm": false_alarm, "ranked_draws": RANKED_DRAWS}
-    with performed("calibration", model, other, [only], settings, options, numbered) as (outcome, run, folder):
+    with performed("calibration", model, other, [only], settings, engine) as (outcome, run, folder):
         (records,) = outcome.records
         known = ~np.isnan(records["truth"]).all(0)
         names = [name for name, kept in zip([*only.trial.rows, LOG_LIKELIHOOD], known, strict=True) if kept]
@@ -107,7 +91,8 @@ def run_calibration(
             for group, field in (("prior_sbc", "rank"), ("truth", "truth"))
         }
         result = Calibration(table, datasets_table(outcome), xr.DataTree.from_dict(groups), run, folder)
-        result._write(folder, options.report)
+        result._write(folder, engine.report)
+    announce(result.warnings)
     return result
 
 

@@ -13,15 +13,7 @@ from scipy.special import ndtri
 
 from jaxeco.errors import InputError, announce
 from jaxeco.experiments.engine import Options
-from jaxeco.experiments.experiment import (
-    Design,
-    Experiment,
-    datasets_table,
-    model_to_fit,
-    options_from,
-    performed,
-    share,
-)
+from jaxeco.experiments.experiment import Design, Experiment, datasets_table, options_from, performed, share
 from jaxeco.experiments.simulation import survey_of
 from jaxeco.experiments.truth import overridden, values_by_name
 from jaxeco.protocol.model_file import as_model
@@ -70,42 +62,24 @@ def coverage(
     """
     model = as_model(model)
     model = model.replace(truth=overridden(model.truth, truth), vary=model.vary if vary is None else vary)
-    result = run_coverage(
-        model, data, design, fit_with, level, {} if null is None else null, wald, options_from(options)
-    )
-    announce(result.warnings)
-    return result
-
-
-def run_coverage(
-    model: Any,
-    data: Any,
-    design: Any,
-    fit_with: Any,
-    level: float,
-    null: Mapping[str, Any],
-    wald: bool,
-    options: Options,
-    numbered: bool = False,
-) -> Coverage:
-    level = share(level, "level", 0.01, 0.999999, 0.95)
-    model, other = as_model(model), model_to_fit(fit_with)
+    other, null = None if fit_with is None else as_model(fit_with), {} if null is None else null
+    engine, level = options_from(options), share(level, "level", 0.01, 0.999999, 0.95)
     cells, designs = _crossed(model.vary), []
     for cell in cells:
         changes = {key: value for key, value in cell.items() if key in model.design_names}
         varied = {key: value for key, value in cell.items() if key not in changes}
         truth, survey = overridden(model.truth, varied), survey_of(model, data, design, changes)
-        designs.append(Design.of(model.replace(truth=truth), other, survey, truth, options.draws, level, wald, varied))
+        designs.append(Design.of(model.replace(truth=truth), other, survey, truth, engine.draws, level, wald, varied))
     nulls = [_nulls(null, each) for each in designs]
     if wald:
-        _refuse_without_likelihood(designs[0], options)
+        _refuse_without_likelihood(designs[0], engine)
     settings = {
         "level": level,
         "wald": wald,
         "vary": list(model.vary),
         "null": {key: np.asarray(value).tolist() for key, value in null.items()},
     }
-    with performed("coverage", model, other, designs, settings, options, numbered) as (outcome, run, folder):
+    with performed("coverage", model, other, designs, settings, engine) as (outcome, run, folder):
         tables, groups = [], {}
         for number, (cell, each, records) in enumerate(zip(cells, designs, outcome.records, strict=True)):
             records = records | {"truth": records["truth"][:, :-1]}
@@ -123,7 +97,8 @@ def run_coverage(
         result = Coverage(
             pd.concat(tables, ignore_index=True), datasets_table(outcome), xr.DataTree.from_dict(groups), run, folder
         )
-        result._write(folder, options.report)
+        result._write(folder, engine.report)
+    announce(result.warnings)
     return result
 
 

@@ -23,7 +23,6 @@ from jaxeco.fitting.run import describe, print_priors, spelt_out
 from jaxeco.inference import runtime
 from jaxeco.inference.trial import Trial
 from jaxeco.protocol.family import Family
-from jaxeco.protocol.model_file import as_model
 from jaxeco.protocol.study import Study
 from jaxeco.report.page import add_report
 from jaxeco.results import storage
@@ -31,6 +30,10 @@ from jaxeco.results.summary import as_text
 
 MOST_RECORDED_VALUES = 50_000_000
 DATASETS_FILE = "datasets.csv"
+
+
+class FreeName(str):
+    """A folder that the user did not name, which takes a number if it holds other results."""
 
 
 def options_from(given: Mapping[str, Any]) -> Options:
@@ -88,10 +91,6 @@ class Design:
         return cls(survey, source, trial)
 
 
-def model_to_fit(fit_with: Any) -> Family | None:
-    return None if fit_with is None else as_model(fit_with)
-
-
 def _own_code(designs: Sequence[Design]) -> str | None:
     """What a user's own code computes: its traces, and the arrays that it made on the host."""
     studies = [study for design in designs for study in (design.trial.source, design.trial.fitted) if study.code]
@@ -106,7 +105,6 @@ def performed(
     designs: Sequence[Design],
     settings: dict[str, Any],
     options: Options,
-    numbered: bool,
 ) -> Iterator[tuple[Outcome, dict[str, Any], Path | None]]:
     """Run the experiment. Yields its outcome, its record and its folder, which stays locked for the results."""
     first = designs[0]
@@ -136,7 +134,11 @@ def performed(
         "code": _own_code(designs),
     }
     plan = identity | {"fingerprint": storage.fingerprint(identity | {"model": models["model"] | {"data": None}})}
-    folder = None if options.out is None else chunks.claimed(options.out, plan, options.overwrite, numbered)
+    folder = (
+        None
+        if options.out is None
+        else chunks.claimed(options.out, plan, options.overwrite, isinstance(options.out, FreeName))
+    )
     if not options.quiet:
         print_survey(*(design.survey for design in designs))
         print_priors(first.source.priors)

@@ -140,7 +140,7 @@ class CovariateModel(Node):
     def _before(self, position: int) -> "CovariateModel":
         return CovariateModel(parts=self.parts[:position])
 
-    def _stencil(self, animals: Arrays) -> Stencil:
+    def stencil(self, animals: Arrays) -> Stencil:
         nodes: Stencil = [(jnp.zeros((), int), 1.0)]
         for part in self.parts:
             pairs = itertools.product(nodes, part.stencil(animals[part.key]))
@@ -149,14 +149,14 @@ class CovariateModel(Node):
 
     def node_of(self, animals: Arrays) -> Array:
         """The node nearest to each animal."""
-        stencil = self._stencil(animals)
+        stencil = self.stencil(animals)
         return stencil[len(stencil) // 2][0]
 
     def at(self, on_nodes: Predictor, animals: Arrays) -> Predictor:
         """The predictor [animal, ...]. Between nodes it is interpolated, which is exact up to quadratic terms."""
         if on_nodes.shape[0] == 1:
             return on_nodes
-        stencil, nearest = self._stencil(animals), on_nodes.take(self.node_of(animals))
+        stencil, nearest = self.stencil(animals), on_nodes.take(self.node_of(animals))
 
         def read(name: str, table: Any) -> Any:
             if (exact := animals.get(f"{on_nodes.name} {name}")) is not None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from xarray import Variable
@@ -11,8 +11,9 @@ from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError
 from jaxeco.families.closed.closed.conditional import ConditionalStudy
 from jaxeco.families.closed.closed.model import ClosedStudy
-from jaxeco.families.closed.heterogeneity import heterogeneity_of
+from jaxeco.families.closed.heterogeneity import KINDS, heterogeneity_of
 from jaxeco.families.closed.histories import Trapping, bucket, padded_histories, padded_rows, tally_labels
+from jaxeco.protocol.family import Family, formula, option
 from jaxeco.protocol.study import Study
 from jaxeco.sums.population import PopulationSize
 from jaxeco.sums.unseen_covariates import CovariateModel
@@ -22,79 +23,76 @@ from jaxeco.terms.labels import Quantity
 from jaxeco.terms.priors.given import Priors
 
 
-class Settings(NamedTuple):
-    """The fields of `Closed` that shape its study."""
+class ClosedBinding(Family):
+    """The settings that shape the study. `Closed` explains them."""
 
-    p: str
-    heterogeneity: str | None
-    classes: int | None
-    groups: str | None
-    conditional: bool
-    covariates: Mapping[str, Any]
+    p: str = formula()
+    heterogeneity: str | None = option(None, *KINDS)
+    classes: int | None = None
+    groups: str | None = None
+    conditional: bool = False
+    covariates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
+    def _covariate_model(self, survey: Survey, entries: Mapping[str, Any], priors: Priors) -> CovariateModel:
+        animals = Grid.over(survey, "animal").weighted(survey.observed["freq"].values)
+        return CovariateModel.of(entries, animals, priors, used_in=[self.p], group=self.groups)
 
-def covariate_model(settings: Settings, survey: Survey, entries: Mapping[str, Any], priors: Priors) -> CovariateModel:
-    animals = Grid.over(survey, "animal").weighted(survey.observed["freq"].values)
-    return CovariateModel.of(entries, animals, priors, used_in=[settings.p], group=settings.groups)
-
-
-def closed_study(settings: Settings, survey: Survey, priors: Priors) -> Study:
-    model = covariate_model(settings, survey, settings.covariates, priors)
-    group, sizes = np.zeros(survey.size("animal"), int), Quantity(whole=True)
-    if settings.groups is not None:
-        part = model.parts[0]
-        group = part.encode(model.seen[part.name]).astype(int)
-        sizes = Quantity({part.name: list(group_labels([part.decode(part.points)]))}, whole=True)
-    trapping, freq = Trapping.of(survey, group), survey.observed["freq"].values
-    grid = _capture_grid(survey, trapping)
-    p = Predictor.of("p", settings.p, grid, priors)
-    mixing = heterogeneity_of(settings.heterogeneity, int(settings.classes or 2), p, survey.size("occasion"), priors)
-    observed, rows, (own, shared) = padded_histories(survey), padded_rows(survey), _columns_of(p, grid)
-    reports = mixing.labels(p) | ({"N_total": Quantity(whole=True)} if sizes.axes else {}) | tally_labels(survey)
-    common: dict[str, Any] = {"mixing": mixing, "trapping": trapping}
-    if settings.conditional:
-        nodes, p_on_nodes = _nodes_alone(settings, survey, p, own, shared)
-        return ConditionalStudy(
-            p=p.take(rows),
-            freq=observed["freq"],
-            group=group[rows],
-            nodes=nodes,
-            p_on_nodes=p_on_nodes,
-            grouped=bool(sizes.axes),
-            capacity=bucket(int(freq.sum())),
-            observed=observed | {"row": rows},
-            reports={"N": sizes} | reports,
+    def study(self, survey: Survey, priors: Priors) -> Study:
+        model = self._covariate_model(survey, self.covariates, priors)
+        group, sizes = np.zeros(survey.size("animal"), int), Quantity(whole=True)
+        if self.groups is not None:
+            part = model.parts[0]
+            group = part.encode(model.seen[part.name]).astype(int)
+            sizes = Quantity({part.name: list(group_labels([part.decode(part.points)]))}, whole=True)
+        trapping, freq = Trapping.of(survey, group), survey.observed["freq"].values
+        grid = _capture_grid(survey, trapping)
+        p = Predictor.of("p", self.p, grid, priors)
+        mixing = heterogeneity_of(self.heterogeneity, int(self.classes or 2), p, survey.size("occasion"), priors)
+        seen = np.bincount(group, freq, sizes.size)
+        observed, rows, (own, shared) = padded_histories(survey), padded_rows(survey), _columns_of(p, grid)
+        reports = mixing.labels(p) | ({"N_total": Quantity(whole=True)} if sizes.axes else {}) | tally_labels(survey)
+        common: dict[str, Any] = {"mixing": mixing, "trapping": trapping, "seen": seen}
+        if self.conditional:
+            nodes, p_on_nodes = self._nodes_alone(survey, p, own, shared)
+            return ConditionalStudy(
+                p=p.take(rows),
+                freq=observed["freq"],
+                group=group[rows],
+                nodes=nodes,
+                p_on_nodes=p_on_nodes,
+                grouped=bool(sizes.axes),
+                capacity=bucket(int(freq.sum())),
+                observed=observed | {"row": rows},
+                reports={"N": sizes} | reports,
+                **common,
+            )
+        for name in (name for name in own if name not in model.seen):
+            can_model = survey.covariates[name].dims == ("animal",)
+            mend = f'give it a model under [covariates], such as {name} = "~ 1", or ' if can_model else ""
+            raise InputError(
+                f"The formula for p uses {name}, which is unknown for the animals never caught. "
+                f"To use it, {mend}set conditional = true for Huggins's likelihood."
+            )
+        return ClosedStudy(
+            total=PopulationSize.of("N", priors, sizes),
+            p=model.on_nodes(p, shared) if own else p,
+            covariates=model,
+            observed=observed | model.observed(*[p] * bool(own), others=shared, rows=rows),
+            reports=reports,
             **common,
         )
-    for name in (name for name in own if name not in model.seen):
-        can_model = survey.covariates[name].dims == ("animal",)
-        mend = f'give it a model under [covariates], such as {name} = "~ 1", or ' if can_model else ""
-        raise InputError(
-            f"The formula for p uses {name}, which is unknown for the animals never caught. "
-            f"To use it, {mend}set conditional = true for Huggins's likelihood."
-        )
-    return ClosedStudy(
-        total=PopulationSize.of("N", priors, sizes),
-        p=model.on_nodes(p, shared) if own else p,
-        covariates=model,
-        seen=np.bincount(group, freq, sizes.size),
-        observed=observed | model.observed(*[p] * bool(own), others=shared, rows=rows),
-        reports=reports,
-        **common,
-    )
 
-
-def _nodes_alone(
-    settings: Settings, survey: Survey, p: Predictor, own: list[str], shared: Mapping[str, np.ndarray]
-) -> tuple[CovariateModel | None, Predictor | None]:
-    """Nodes with no parameters, on which a conditional model reads p for the animals of another's simulation."""
-    entries = {name: "~ 1" for name in own if match_name(settings.groups or "", [name]) is None}
-    try:
-        model = covariate_model(settings, survey, entries, Priors({}))
-        bare = tuple(part.replace(predictors=(), parameter=None) for part in model.parts)
-        return model.replace(parts=bare), model.on_nodes(p, shared) if own else p
-    except InputError:
-        return None, None
+    def _nodes_alone(
+        self, survey: Survey, p: Predictor, own: list[str], shared: Mapping[str, np.ndarray]
+    ) -> tuple[CovariateModel | None, Predictor | None]:
+        """Nodes with no parameters, on which a conditional model reads p for the animals of another's simulation."""
+        entries = {name: "~ 1" for name in own if match_name(self.groups or "", [name]) is None}
+        try:
+            model = self._covariate_model(survey, entries, Priors({}))
+            bare = tuple(part.replace(predictors=(), parameter=None) for part in model.parts)
+            return model.replace(parts=bare), model.on_nodes(p, shared) if own else p
+        except InputError:
+            return None, None
 
 
 def _capture_grid(survey: Survey, trapping: Trapping) -> Grid:

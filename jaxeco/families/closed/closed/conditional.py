@@ -14,10 +14,8 @@ import numpy as np
 from jax import Array
 
 from jaxeco.errors import InputError
-from jaxeco.families.closed.cautions import sensitivity_cautions
-from jaxeco.families.closed.heterogeneity import Alike
-from jaxeco.families.closed.histories import Trapping, count_trials, history_tallies, logits, weights_of
-from jaxeco.protocol.study import Study
+from jaxeco.families.closed.closed.model import TrappedStudy
+from jaxeco.families.closed.histories import count_trials, logits, weights_of
 from jaxeco.sums.numerics import tally
 from jaxeco.sums.population import MOST_SIMULATED
 from jaxeco.sums.unseen_covariates import CovariateModel
@@ -27,15 +25,13 @@ from jaxeco.terms.links import log_probabilities, sigmoid
 from jaxeco.terms.node import Arrays, static
 
 
-class ConditionalStudy(Study):
+class ConditionalStudy(TrappedStudy):
     """The animals seen and their covariates are the design, and `row` in the observed data points into it.
 
     Animals that another model simulated bring their own covariates, at which p is read from `p_on_nodes`.
     """
 
     p: Predictor  # [row, state, occasion]
-    mixing: Alike
-    trapping: Trapping
     freq: np.ndarray  # [row]
     group: np.ndarray  # [row]
     nodes: CovariateModel | None
@@ -66,9 +62,7 @@ class ConditionalStudy(Study):
         return jnp.broadcast_to(jnp.minimum(jnp.log(chance), 0), data["weight"].shape)
 
     def pointwise(self, params: Arrays, data: Arrays) -> tuple[Array, Array]:
-        logit = logits(data["p"], params)
-        histories = (data["hits"] * logit).sum(0) + self.mixing.log_rest(params, logit, data["trials"], data["times"])
-        return histories.ravel() - self._log_seen(params, data), data["weight"]
+        return self._log_histories(params, data["p"], data) - self._log_seen(params, data), data["weight"]
 
     def log_likelihood(self, params: Arrays, data: Arrays) -> Array:
         return jnp.vdot(*self.pointwise(params, data))
@@ -84,10 +78,8 @@ class ConditionalStudy(Study):
         """Animals like each one of the design are tried until one is caught, and N counts all that were tried."""
         first_key, capture_key, tried_key = jax.random.split(key, 3)
         row = jnp.repeat(jnp.arange(len(self.freq)), jnp.asarray(self.freq), total_repeat_length=self.capacity)
-        exists, (p, group) = (
-            jnp.arange(self.capacity) < self.freq.sum(),
-            self._animals({"row": row}, jnp.ones(len(row))),
-        )
+        exists = jnp.arange(self.capacity) < self.freq.sum()
+        p, group = self._animals({"row": row}, jnp.ones(len(row)))
         logit, active = p.linear(params), jnp.asarray(self.trapping.active)[group][:, None]
         effect, log_share = self.mixing.effects(params)
         log_p, log_q = log_probabilities(logit[:, :1] + effect[:, None])  # [animal, effect, occasion]
@@ -113,15 +105,6 @@ class ConditionalStudy(Study):
             raise InputError(f"At most {MOST_SIMULATED:,} animals can be simulated. Lower caught in [design].")
         return super().ready_to_simulate(truth)
 
-    def derived(self, params: Arrays) -> Arrays:
-        return self.mixing.derived(params)
-
     @property
     def explained(self) -> Arrays:
         return {"given the animals seen, in the groups": self.group}
-
-    def tallies(self, data: Arrays) -> Arrays:
-        return history_tallies(data)
-
-    def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
-        return sensitivity_cautions(self.mixing, draws, self.freq.sum())

@@ -12,14 +12,11 @@ from jaxeco.data.layouts.histories.reader import blank_histories, read_histories
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, whole_number
-from jaxeco.families.closed.closed.binding import Settings, closed_study, covariate_model
-from jaxeco.families.closed.heterogeneity import KINDS
+from jaxeco.families.closed.closed.binding import ClosedBinding
 from jaxeco.families.closed.histories import Trapping, written_out
-from jaxeco.protocol.family import Family, formula, option
 from jaxeco.protocol.groups import with_shared_gaps
 from jaxeco.protocol.lending import lend
 from jaxeco.protocol.planning import planned_losses
-from jaxeco.protocol.study import Study
 from jaxeco.terms.covariates.reading import read_entry
 from jaxeco.terms.formulas.grid import match_name
 from jaxeco.terms.node import Arrays
@@ -30,7 +27,7 @@ TYPICAL_ANIMALS = 200
 """A planned survey has this many stand-ins, from whose covariates the formulas learn their levels and scales."""
 
 
-class Closed(Family):
+class Closed(ClosedBinding):
     """`p` takes `time`, `behaviour`, and covariates of occasions and of animals.
 
     heterogeneity  "beta", "logit-normal" or "mixture", which has `classes` (2 unless given).
@@ -43,13 +40,6 @@ class Closed(Family):
     layout = "histories"
     design_axes: ClassVar = {"occasions": "occasion"}
     design_keys: ClassVar = ("losses", "caught")
-
-    p: str = formula()
-    heterogeneity: str | None = option(None, *KINDS)
-    classes: int | None = None
-    groups: str | None = None
-    conditional: bool = False
-    covariates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def validate(self) -> None:
         if self.classes is not None:
@@ -97,12 +87,5 @@ class Closed(Family):
         if self.conditional:
             own = {name: values for name, values in survey.covariates.items() if "animal" in values.dims}
             return written_out(survey, simulated, {name: own[name][np.asarray(simulated["row"])] for name in own})
-        columns = covariate_model(self._settings, survey, self.covariates, Priors(self.priors)).columns(simulated)
+        columns = self._covariate_model(survey, self.covariates, Priors(self.priors)).columns(simulated)
         return written_out(survey, simulated, {name: Variable("animal", values) for name, values in columns.items()})
-
-    def study(self, survey: Survey, priors: Priors) -> Study:
-        return closed_study(self._settings, survey, priors)
-
-    @property
-    def _settings(self) -> Settings:
-        return Settings(self.p, self.heterogeneity, self.classes, self.groups, self.conditional, self.covariates)

@@ -31,17 +31,33 @@ from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.node import Arrays, host
 
 
-class ClosedStudy(Study):
-    total: PopulationSize  # a scalar, or [group]
-    p: Predictor  # [node, state, occasion]
+class TrappedStudy(Study):
+    """What the full and the conditional likelihood share."""
+
     mixing: Alike
-    covariates: CovariateModel
     trapping: Trapping
     seen: np.ndarray = host()  # [group]
 
-    @property
-    def _groups(self) -> int:
-        return len(self.trapping.active)
+    def _log_histories(self, params: Arrays, p: Predictor, rows: Arrays) -> Array:
+        """log P(history | z) for each row."""
+        logit = logits(p, params)
+        rest = self.mixing.log_rest(params, logit, rows["trials"], rows["times"])
+        return ((rows["hits"] * logit).sum(0) + rest).ravel()
+
+    def derived(self, params: Arrays) -> Arrays:
+        return self.mixing.derived(params)
+
+    def tallies(self, data: Arrays) -> Arrays:
+        return history_tallies(data)
+
+    def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
+        return sensitivity_cautions(self.mixing, draws, self.seen.sum())
+
+
+class ClosedStudy(TrappedStudy):
+    total: PopulationSize  # a scalar, or [group]
+    p: Predictor  # [node, state, occasion]
+    covariates: CovariateModel
 
     @property
     def _on_nodes(self) -> bool:
@@ -52,12 +68,12 @@ class ClosedStudy(Study):
         weight = weights_of(observed)
         data = self.covariates.reduce(observed, weight, self.p)
         node = jnp.broadcast_to(self.covariates.node_of(data), weight.shape)
-        group_of_node = np.arange(self.covariates.size) * self._groups // self.covariates.size
+        group_of_node = np.arange(self.covariates.size) * self.total.first.size // self.covariates.size
         group = jnp.asarray(group_of_node)[node]
         rows = count_trials(observed, self.p)
         return data | {
             "group": group,
-            "seen": tally(group, weight, self._groups).reshape(self.total.first.shape),
+            "seen": tally(group, weight, self.total.first.size).reshape(self.total.first.shape),
             "p": data["p"].transposed(),
             "p on nodes": self.p.transposed(),
             "unmarked": self.trapping.unmarked_trials(group_of_node, self.p),
@@ -92,8 +108,10 @@ class ClosedStudy(Study):
     def _log_seen(self, params: Arrays, data: Arrays) -> Array:
         chance = self.mixing.chance_seen(params, logits(data["p on nodes"], params), data["unmarked"]).ravel()
         if len(chance) > 1:
-            chance = (chance * jnp.exp(self.covariates.log_weights(params))).reshape(self._groups, -1).sum(1)
-        return jnp.broadcast_to(jnp.minimum(jnp.log(chance), 0), (self._groups,)).reshape(self.total.first.shape)
+            chance = (chance * jnp.exp(self.covariates.log_weights(params))).reshape(self.total.first.size, -1).sum(1)
+        return jnp.broadcast_to(jnp.minimum(jnp.log(chance), 0), (self.total.first.size,)).reshape(
+            self.total.first.shape
+        )
 
     def log_likelihood(self, params: Arrays, data: Arrays) -> Array:
         pooled = data["pooled"]
@@ -106,14 +124,12 @@ class ClosedStudy(Study):
         return histories + self.total.log_marginal(data["seen"], self._log_seen(params, data))
 
     def log_constant(self, data: Arrays) -> Array:
-        """What `log_likelihood` leaves out, other than a term that every closed model shares."""
         return self.total.log_constant(data["seen"])
 
     def pointwise(self, params: Arrays, data: Arrays) -> tuple[Array, Array]:
-        rows, logit = data["rows"], logits(data["p"], params)
-        histories = (rows["hits"] * logit).sum(0) + self.mixing.log_rest(params, logit, rows["trials"], rows["times"])
+        histories = self._log_histories(params, data["p"], data["rows"])
         log_seen = self._log_seen(params, data).ravel()[data["group"]]
-        return histories.ravel() + self.covariates.log_density(params, data) - log_seen, data["weight"]
+        return histories + self.covariates.log_density(params, data) - log_seen, data["weight"]
 
     def _with_total(self, sizes: Array) -> Arrays:
         return {"N_total": sizes.sum()} if sizes.ndim else {}
@@ -122,7 +138,7 @@ class ClosedStudy(Study):
         animals, sizes = self.total.capacity, jnp.asarray(params["N"])
         covariate_key, own_key, capture_key = jax.random.split(key, 3)
         place = (jnp.arange(animals)[:, None] >= jnp.cumsum(sizes.ravel())).sum(1)
-        group, exists = jnp.minimum(place, self._groups - 1), place < self._groups
+        group, exists = jnp.minimum(place, self.total.first.size - 1), place < self.total.first.size
         covariates = self.covariates.draw(covariate_key, params, animals, group)
         p = self.mixing.draw(own_key, params, self.covariates.at(self.p, covariates).linear(params), animals)
         observed = self.trapping.capture(capture_key, p, group) | covariates | {"freq": exists.astype(int)}
@@ -138,9 +154,6 @@ class ClosedStudy(Study):
             name: (total, variance.sum()) for name, total in self._with_total(size).items()
         }
 
-    def derived(self, params: Arrays) -> Arrays:
-        return self.mixing.derived(params)
-
     @property
     def pointwise_of(self) -> list[str] | None:
         return sorted(part.key for part in self.covariates.parts if not isinstance(part, Group)) or None
@@ -153,11 +166,5 @@ class ClosedStudy(Study):
     def explained(self) -> Arrays:
         return {part.key: self.observed[part.key] for part in self.covariates.parts}
 
-    def tallies(self, data: Arrays) -> Arrays:
-        return history_tallies(data)
-
     def refuse_impossible(self, source: str) -> None:
         self.total.refuse_impossible(self.seen, source)
-
-    def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
-        return sensitivity_cautions(self.mixing, draws, self.seen.sum())
