@@ -12,7 +12,10 @@ from typing import Any
 import pandas as pd
 
 MARK, MAKER = "simulated_by", "jaxeco"
-KEYS_OF_A_FILE = ("columns", "keep", "sites", "seasons", "species", "groups", "covariates", "encoding", "decimal")
+KEYS_OF_A_FILE = (
+    *("columns", "keep", "sites", "seasons", "species", "groups", "covariates", "encoding", "decimal"),
+    *("deployments", "occasion_days"),
+)
 LONGEST_HEADER = 2**20
 
 

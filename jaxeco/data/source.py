@@ -8,8 +8,9 @@ from typing import Any
 
 from jaxeco.errors import InputError, choices
 
-TABLES = ("file", "sites", "neighbours", "planned")
+TABLES = ("file", "sites", "neighbours", "planned", "deployments")
 KEYS_OF_SITES = ("sites", "neighbours", "seasons", "species")
+DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 FORMATS = ("live", "live-dead", "counts")
 
 
@@ -35,6 +36,9 @@ class Source:
     missing: Any = None
     groups: Any = None
     covariates: Any = None
+    deployments: Any = None
+    occasion_days: float | None = None
+    incomplete: str | None = None
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any], base: Path | None = None) -> "Source":
@@ -56,10 +60,15 @@ class Source:
                 raise InputError(f"[data] {key} must be {wanted}, not {value!r}.")
         return cls(**checked)
 
+    def given(self) -> list[str]:
+        """The keys that are set."""
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        return [key for key, value in values.items() if value is not None and (not isinstance(value, dict) or value)]
+
     def refuse_keys(self, keys: Iterable[str], layout: str) -> None:
         """Refuse the settings that a reader would otherwise pass over in silence."""
         for key in keys:
-            if (value := getattr(self, key)) is not None and not (isinstance(value, dict) and not value):
+            if key in self.given():
                 raise InputError(f"[data] {key} has no meaning for {layout}. Remove it; keep chooses rows.")
 
     def settings(self) -> dict[str, Any]:
@@ -135,7 +144,12 @@ def _one_of(*options: str) -> tuple[Rule, str]:
 _RULES: dict[str, tuple[Rule, str]] = {
     "columns": (_keyed(_some(_text)), 'a table of roles and the file\'s names for them, such as { site = "plot" }'),
     "keep": (_keyed(_some(_cell)), 'a table of columns and the values to keep, such as { age = "Adult" }'),
-    "intervals": (_list(_positive), "a list of positive numbers, one for each gap between occasions"),
+    "intervals": (
+        lambda value: _list(_positive)(value) or value in list(DAYS_IN),
+        'a list of positive numbers, one for each gap between occasions, or "days", "weeks", "months" or "years"',
+    ),
+    "occasion_days": (_positive, "the length of an occasion in days, such as 7"),
+    "incomplete": _one_of("refuse", "drop"),
     "occasions": (
         _keyed(_list(lambda value: value is None or _cell(value))),
         "a table of lists with one value an occasion, such as { effort = [3, 5, 4] }",

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from xarray import Variable
 
+from jaxeco.data.account import Account
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:
@@ -18,6 +20,7 @@ class Survey:
     covariates  Floats with NaN in the gaps, or text (an object array) with None in the gaps.
     facts       Whatever else the layout knows, such as the intervals between occasions.
     lines       For each unit, its row in the file.
+    account     How the file was read. A fit keeps it in run.json, and not with the arrays.
     """
 
     layout: str
@@ -27,6 +30,7 @@ class Survey:
     covariates: dict[str, Variable] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
     lines: np.ndarray | None = None
+    account: Account = field(default_factory=Account)
 
     def size(self, axis: str) -> int:
         return len(self.coords[axis])

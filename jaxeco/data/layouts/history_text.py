@@ -35,6 +35,7 @@ def expand_histories(table: Table) -> Table:
     names = [f"{column}[{at + 1}]" for at in range(grid.shape[1])]
     cut = pd.DataFrame(grid, columns=pd.Index(names, dtype=object), dtype=object)
     roles = {role: name for role, name in table.roles.items() if role not in (*RESPONSE_ROLES, "ch")}
+    table.account.add_roles({"histories": column})
     cells = pd.concat([cut, table.cells.drop(columns=column)], axis=1)
     return replace(table, cells=cells, roles=roles | {"y": names}, facts=table.facts | {"text": True})
 

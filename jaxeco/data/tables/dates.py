@@ -33,6 +33,19 @@ def parse_dates(cells: np.ndarray, order: str | None) -> tuple[np.ndarray, np.nd
     return np.where(unsure, np.nan, day_first), unsure
 
 
+def is_clock_time(cell: Any) -> bool:
+    return bool(_CLOCK.fullmatch(fold(cell)))
+
+
+def is_date(cell: Any) -> bool:
+    """Whether a cell is a date in either order of day and month."""
+    return not is_clock_time(cell) and not np.isnan(_readings(cell)).all()
+
+
+def date_text(day: float) -> str:
+    return dt.date.fromordinal(_EPOCH + int(day)).isoformat()
+
+
 def _readings(cell: Any) -> tuple[float, float]:
     """The value if days come first, and if months do."""
     text = fold(cell)

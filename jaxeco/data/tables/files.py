@@ -40,8 +40,14 @@ def main_table(source: Source) -> Table:
     """The table of `[data] file`, which answers to the roles of `columns` and has only the rows of `keep`."""
     if source.file is None:
         raise InputError('There are no data. Name a file in [data], as file = "birds.csv", or pass one with --data.')
-    table = replace(read_table(source.file, source), roles=dict(source.columns))
+    table = read_table(source.file, source)
     table.require_rows()
+    roles = {
+        role: given[0] if isinstance(given, list) and len(given) == 1 else given
+        for role, given in source.columns.items()
+    }
+    account = replace(table.account, name=table.name, rows=len(table), columns=table.columns, asked=roles)
+    table = replace(table, roles=roles, account=account)
     if not source.keep:
         return table
     kept = np.ones(len(table), bool)
@@ -55,7 +61,7 @@ def main_table(source: Source) -> Table:
             kept &= _matching(table, name, wanted)
     if not kept.any():
         raise InputError(f"[data] keep leaves no row of {table.name}: none has all of {source.keep}. Ask for less.")
-    return replace(table.take(kept), whole=table)
+    return replace(table.without(~kept, "that keep did not choose"), whole=table)
 
 
 def side_table(source: Source, key: str) -> Table:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data import limits
+from jaxeco.data.account import Account, places
 from jaxeco.data.formats.values import (
     AMBIGUOUS_NUMBER,
     MISSING,
@@ -44,6 +45,7 @@ class Table:
     repeated  The names that head more than one column.
     facts     What the format says beyond the cells, such as its seasons.
     whole     The table before `[data] keep` chose rows.
+    account   Shared with every table that is made from this one.
     """
 
     cells: pd.DataFrame
@@ -55,6 +57,7 @@ class Table:
     repeated: frozenset[str] = frozenset()
     facts: dict[str, Any] = field(default_factory=dict)
     whole: "Table | None" = None
+    account: Account = field(default_factory=Account)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -121,6 +124,30 @@ class Table:
     def take(self, rows: np.ndarray) -> "Table":
         """The rows that a mask or an array of positions picks."""
         return replace(self, cells=self.cells.iloc[rows].reset_index(drop=True), lines=self.lines[rows])
+
+    def without(self, rows: np.ndarray, reason: str) -> "Table":
+        """The table less the rows of a mask, which the account gives as "3 rows REASON"."""
+        self.account.leave_out(self.lines[rows], reason)
+        return self.take(~rows) if rows.any() else self
+
+    def accounted(self, roles: Mapping[str, Any], totals: Mapping[str, Any]) -> Account:
+        """The finished account, given each role's column or columns. It owns up to what `[data] columns` left idle."""
+        account = self.account
+        account.add_roles(roles)
+        account.totals |= totals
+        taken = [squash(column) for columns in account.roles.values() for column in columns]
+        for role, given in account.asked.items():
+            names = [given] if isinstance(given, str) else given
+            if not any(column.startswith(squash(names[-1])) for column in taken):
+                if len(names) > 1 and all(squash(name) in map(squash, account.columns) for name in names):
+                    raise InputError(f"[data] columns: {role} takes one column of {self.name}, and not a list.")
+                if role not in account.roles:
+                    account.note(f"[data] columns.{role} gave no column of {self.name} a role.")
+        return account
+
+    def places(self, rows: np.ndarray) -> str:
+        """The rows of a mask or of an array of positions, as "row 3, row 7"."""
+        return places(self.lines[rows])
 
     def place(self, row: int, column: str | None = None) -> str:
         return f"{self.name}, row {self.lines[row]}" + (f", column {column}" if column else "")

@@ -37,12 +37,12 @@ class _Histories(NamedTuple):
     lines: np.ndarray
 
 
-def read_histories(source: Source, codes: Sequence[int] = (0, 1)) -> Survey:
-    """The histories of `source`, whose cells may hold only `codes`."""
-    return table_histories(main_table(source), source, codes)
+def read_histories(source: Source, codes: Sequence[int] = (0, 1), timed: bool = True) -> Survey:
+    """The histories of `source`, whose cells may hold only `codes`. `timed` says whether intervals matter."""
+    return table_histories(main_table(source), source, codes, timed)
 
 
-def table_histories(table: Table, source: Source, codes: Sequence[int] = (0, 1)) -> Survey:
+def table_histories(table: Table, source: Source, codes: Sequence[int] = (0, 1), timed: bool = True) -> Survey:
     table.check_roles(_ROLES)
     _refuse_other_models(table, source)
     table = expand_histories(table)
