@@ -70,9 +70,13 @@ class Sighting(Node):
         """The predictor [1, object]."""
         if self.sigma is None or self._cells == (1, 1):
             return self.sigma
-        rows = np.arange(len(kind))
-        by_kind = self.covariates.at(self.sigma, objects)
-        return by_kind.moved(lambda array: jnp.asarray(array)[rows % max(len(array), 1), kind % array.shape[1]][None])
+
+        def own(array: Array | np.ndarray) -> Array:
+            if array.ndim == 1:  # The real objects' exact rows already hold their transects' covariates.
+                return jnp.asarray(array)[None]
+            return jnp.asarray(array)[np.arange(len(kind)) % max(len(array), 1), kind % array.shape[1]][None]
+
+        return self.covariates.at(self.sigma, objects).moved(own)
 
     def reduce(self, observed: Arrays, kind: Array) -> Arrays:
         """`kind` is each object's. Truncating and binning here lets one simulation be fitted in several ways."""

@@ -249,10 +249,11 @@ def own_sigmas(study, observed, params):
     return study.prepare(observed)["sigma"](params)[0]
 
 
-def test_each_object_has_the_sigma_of_its_own_covariates_and_transect():
+@pytest.mark.parametrize("distribution", ["count", "lognormal"])
+def test_each_object_has_the_sigma_of_its_own_covariates_and_transect(distribution):
     """The simulator and the likelihood share this look-up, so calibration cannot test it."""
     table = lines().assign(size=[1, 4, 2, 7, 3, None, 9], cover=[1, 1, 1, 2, 2, 4, 0])
-    study = bound(table, sigma="~ log(size) + cover")
+    study = bound(table, sigma="~ log(size) + cover", covariates={"size": {"distribution": distribution}})
     params = {"sigma_coef": np.array([1.5, 0.6, -0.2])}
     expected = np.exp(1.5 + 0.6 * np.log(table["size"]) - 0.2 * table["cover"])[:5]
     np.testing.assert_allclose(runtime.run(own_sigmas, study, study.observed, params), expected)
