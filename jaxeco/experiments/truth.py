@@ -10,32 +10,17 @@ from jaxeco.protocol.study import Study
 from jaxeco.terms.blocks import Parameter
 from jaxeco.terms.labels import Quantity, plain
 from jaxeco.terms.priors.given import REAL
-
-
-def _entries(given: Mapping[str, Any], table: str) -> dict[str, Any]:
-    """psi = { wood = 0.6 } stands for "psi[wood]" = 0.6."""
-    if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
-        raise InputError(f'{table} must be a table of names and values, such as {{"psi": 0.4}}.')
-    entries: dict[str, Any] = {}
-    for key, value in given.items():
-        entries |= (
-            {f"{key}[{label}]": one for label, one in value.items()} if isinstance(value, Mapping) else {key: value}
-        )
-    return entries
-
-
-def _stem(key: str) -> str:
-    return key.partition("[")[0].strip()
+from jaxeco.terms.values import entries_of, numbers_of, stem_of
 
 
 def overridden(truth: Mapping[str, Any], changes: Mapping[str, Any] | None) -> dict[str, Any]:
     """`truth` with these changes. A value for a whole quantity replaces those of its elements."""
-    new = {} if changes is None else _entries(changes, "truth")
+    new = {} if changes is None else entries_of(changes, "truth")
     if not new:
         return dict(truth)
     replaced = {*map(plain, new)}
-    old = _entries(truth, "[truth]")
-    return {key: value for key, value in old.items() if not replaced & {plain(key), _stem(key)}} | new
+    old = entries_of(truth, "[truth]")
+    return {key: value for key, value in old.items() if not replaced & {plain(key), stem_of(key)}} | new
 
 
 def values_by_name(
@@ -45,7 +30,7 @@ def values_by_name(
 
     `others` are the keys besides these that the table takes, to offer in a refusal.
     """
-    entries = _entries(given, table)
+    entries = entries_of(given, table)
     rows = {
         row: (name, index) for name, quantity in quantities.items() for index, row in enumerate(quantity.rows(name))
     }
@@ -53,11 +38,11 @@ def values_by_name(
     arrays: dict[str, np.ndarray] = {}
     for key in sorted(entries, key=lambda key: key not in quantities):
         if key in quantities:
-            arrays[key] = _numbers(entries[key], quantities[key].shape, f"{key} in {table}")
+            arrays[key] = numbers_of(entries[key], quantities[key].shape, f"{key} in {table}")
         elif plain(key) in by_plain:
             name, index = by_plain[plain(key)]
             array = arrays.setdefault(name, np.full(quantities[name].shape, np.nan))
-            array.flat[index] = _numbers(entries[key], (), f"{key} in {table}")
+            array.flat[index] = numbers_of(entries[key], (), f"{key} in {table}")
         else:
             kind = "parameter or key of [design]" if others else "parameter"
             raise InputError(
@@ -67,27 +52,16 @@ def values_by_name(
     return arrays
 
 
-def _numbers(value: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
-    try:
-        array = np.asarray(value)
-        is_numbers = array.dtype.kind in "iuf" and np.isfinite(array).all()
-    except ValueError:
-        is_numbers = False
-    if not is_numbers:
-        raise InputError(f"{what} must be a number or a list of numbers, not {value!r}.")
-    if array.ndim and array.size != np.prod(shape):
-        raise InputError(
-            f"{what} has {array.size} values, and the model has {int(np.prod(shape))}. Give that many, or one."
-        )
-    return np.array(array.reshape(shape) if array.ndim else np.broadcast_to(array, shape), float)
-
-
 def resolve_truth(given: Mapping[str, Any], study: Study, varied: Collection[str] = ()) -> dict[str, np.ndarray]:
     """`varied` are the keys that came from [vary]."""
+    for key in (key for key in given if stem_of(key) in dict(study.expressions)):
+        raise InputError(f"{key} follows from the parameters, so it takes no truth. Give theirs, to the same effect.")
     truth = values_by_name(given, study.parameters, "[truth]")
     for block in study.blocks:
         for name in block.reports.keys() & truth.keys():
-            table = "[vary]" if name in map(_stem, varied) else "[truth]"
+            table = "[vary]" if name in map(stem_of, varied) else "[truth]"
+            if (fixed := block.fixed_values().get(name)) is not None:
+                truth[name] = _beside_fixed(truth[name], fixed, block.reports[name].rows(name), table)
             values = truth[name][~np.isnan(truth[name])]
             low, high = block.allowed if isinstance(block, Parameter) else REAL
             if block.reports[name].whole and np.any((values < 0) | (values % 1 != 0)):
@@ -98,3 +72,14 @@ def resolve_truth(given: Mapping[str, Any], study: Study, varied: Collection[str
             if is_shares and not np.allclose(truth[name].sum(-1), 1, atol=1e-3):
                 raise InputError(f"{name} in {table} are shares. Give all of them, and make them sum to 1.")
     return truth
+
+
+def _beside_fixed(truth: np.ndarray, fixed: np.ndarray, rows: Sequence[str], table: str) -> np.ndarray:
+    """One truth for a whole parameter is for its free elements. Any other must agree with [fixed]."""
+    is_for_the_rest = np.isnan(fixed).any() and (truth == truth.flat[0]).all()
+    for at in [] if is_for_the_rest else np.flatnonzero(np.abs(truth - fixed) > 1e-6)[:1]:
+        raise InputError(
+            f"{rows[at]} is {truth.flat[at]:g} in {table} and {fixed.flat[at]:g} in [fixed]. Keep one. To see what a "
+            "wrong fixed value does, put it in the model that fit_with names."
+        )
+    return np.where(np.isnan(fixed), truth, fixed)

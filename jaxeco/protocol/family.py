@@ -19,13 +19,17 @@ from jaxeco.errors import InputError, choices
 from jaxeco.protocol.lending import lend
 from jaxeco.protocol.own_code import examined, is_built_in
 from jaxeco.protocol.planning import plan_survey
+from jaxeco.protocol.ruled_out import refuse_ruled_out
 from jaxeco.protocol.study import Study
+from jaxeco.terms.derived import parse_derived, resolved
 from jaxeco.terms.formulas.parsing import parse_formula
 from jaxeco.terms.node import Arrays
+from jaxeco.terms.priors.fixed import Fixed
 from jaxeco.terms.priors.given import Priors
 
 REGISTRY: dict[str, type["Family"]] = {}
-TABLES = ("priors", "data", "design", "truth", "vary")
+TABLES = ("priors", "data", "design", "truth", "vary", "candidates")
+"""The tables that may differ between the model of a fit and the one that it is loaded with."""
 
 
 def formula(default: str | None = "~ 1") -> Any:
@@ -59,6 +63,9 @@ class Family:
     design: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     truth: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     vary: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    fixed: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    derived: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    candidates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     # What each family supplies
 
@@ -140,7 +147,8 @@ class Family:
                 if (word := field.metadata["short"].get(word, word)) not in allowed:
                     raise InputError(f"{field.name} cannot be {value!r}. {choices(value, allowed)}")
                 object.__setattr__(self, field.name, word)
-        Priors(self.priors)
+        Priors(self.priors, self.fixed)
+        parse_derived(self.derived)
         Source.from_settings(self.data)
         self.validate()
 
@@ -157,7 +165,7 @@ class Family:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         values["priors"] = Priors(self.priors).texts()
         values["data"] = Source.from_settings(self.data).settings()
-        ordered = sorted(values, key=lambda key: key in TABLES)
+        ordered = sorted(values, key=lambda key: key in (*TABLES, "fixed", "derived"))
         kept = {key: _as_json(values[key]) for key in ordered if values[key] is not None}
         return {"family": self.name} | {key: value for key, value in kept.items() if value != {}}
 
@@ -195,18 +203,25 @@ class Family:
         return [*self.design_axes, *self.design_keys, "covariates"]
 
     def bind(self, survey: Survey) -> Study:
-        priors = Priors(self.priors)
+        priors = Priors(self.priors, self.fixed)
         study = self.study(survey, priors)
+        priors.fixed.refuse_unused(study.parameters | study.reports, study.predictors)
         priors.refuse_unused()
         is_ours = is_built_in(type(self)) and is_built_in(type(study)) and not self.calls_user_code
-        return study if is_ours else examined(study)
+        study = study if is_ours else examined(study)
+        expressions, labels = resolved(parse_derived(self.derived), study.parameters | study.reports)
+        return study.replace(expressions=expressions, reports=study.reports | labels) if expressions else study
+
+    def bind_to_fit(self, survey: Survey) -> Study:
+        """As `bind`, for real data, which are refused if the priors or the fixed values rule them out."""
+        study = self.bind(survey)
+        study.refuse_impossible(survey.name)
+        refuse_ruled_out(study, survey, Fixed(self.fixed))
+        return study
 
     def numpyro_model(self, data: Any = None) -> Callable[..., Any]:
         """The model on these data as a plain NumPyro model, for NumPyro's own MCMC."""
-        survey = self.survey(data)
-        study = self.bind(survey)
-        study.refuse_impossible(survey.name)
-        return study.numpyro_model()
+        return self.bind_to_fit(self.survey(data)).numpyro_model()
 
     # These two are the package's verbs under another spelling; the layers above do the work.
 

@@ -5,7 +5,7 @@ import inspect
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import field
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -267,6 +267,12 @@ class NumPyroStudy(Study):
         names = [*dict(self.sites.free_shapes), *self.sites.call.responses]
         return self.sites.call.trace(
             {name: values[name] for name in names if name in values}, *wrappers, handlers.seed(rng_seed=key)
+        )
+
+    def for_maximum(self) -> Self:
+        raise InputError(
+            "A NumPyro model has no maximum likelihood fit here, since its random effects cannot be told from its "
+            "parameters. Fit its posterior, by leaving the method out."
         )
 
     def draw_prior(self, key: Array, truth: Arrays) -> Arrays:

@@ -1,5 +1,6 @@
 """The protocol of a family's mathematics: a model bound to one survey design, as pure functions of fixed shape."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
@@ -9,8 +10,10 @@ import numpy as np
 import numpyro
 from jax import Array
 
+from jaxeco.errors import InputError, listing
 from jaxeco.sums.population import PopulationSize
 from jaxeco.terms.blocks import Block
+from jaxeco.terms.derived import Expressions, with_derived
 from jaxeco.terms.formulas.predictor import Predictor, parts_of
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, Node, host, static
@@ -33,6 +36,8 @@ class Study(Node):
     """The labels of all that `derived`, `latents` and `tallies` return, other than a block's own values."""
     code: str = static(default="")
     """A digest of what a user's own code computes, which `Family.bind` sets. It is empty in built-in families."""
+    expressions: Expressions = static(default=())
+    """The table [derived], which `Family.bind` sets."""
 
     target_accept: ClassVar[float] = 0.85
     """The acceptance rate that NUTS first aims at."""
@@ -92,16 +97,70 @@ class Study(Node):
         """Tables of counts in which a poor fit would show."""
         return {}
 
-    def estimates(self, params: Arrays, data: Arrays) -> dict[str, tuple[Array, Array]]:
-        """For maximum likelihood: a latent's estimate, and its variance were the parameters known."""
-        return {}
-
     def refuse_impossible(self, source: str) -> None:
         """Refuse real data that the priors rule out. Simulated data are never put to this."""
+
+    def moment_limits(self) -> Mapping[str, float | np.ndarray]:
+        """For each quantity with an improper prior on a size behind it: its posterior has the moments below this
+        order. So there is no posterior at 0 or less, no mean at 1, and no sd at 2. It runs on the host."""
+        return {}
 
     def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
         """The family's own warnings, as (code, message), from draws whose first axes are chain and draw."""
         return []
+
+    # For maximum likelihood
+
+    def estimates(self, params: Arrays, data: Arrays) -> dict[str, tuple[Array, Array]]:
+        """A latent's estimate, and its variance were the parameters known."""
+        return {}
+
+    def for_maximum(self) -> Self:
+        """The study whose `log_likelihood` is maximised, or a refusal that says why there is none, and what to use.
+
+        Summing a population size out under 1/N leaves the likelihood given the number seen.
+        """
+        if self.has_gibbs or self.gibbs_blocks:
+            raise InputError(
+                "This model has no maximum likelihood fit: its latents are sampled, since they cannot be summed out. "
+                "Fit its posterior, by leaving the method out."
+            )
+        if pooled := [block.name for block in self.blocks if block.pooled]:
+            raise InputError(
+                f"This model has no maximum likelihood fit: its random effects ({listing(pooled, 4)}) are not "
+                "integrated out. Fit its posterior, by leaving the method out, or make them ordinary terms."
+            )
+        return self.with_sizes(lambda size: size.replace(kind="Reciprocal"))
+
+    def full_log_likelihood(self, params: Arrays, data: Arrays) -> Array:
+        """What AIC is made of, with the constants of MARK and unmarked, and without multinomial coefficients."""
+        if (units := self.pointwise(params, data)) is None:
+            return self.log_likelihood(params, data)
+        return jnp.sum(jnp.where(units[1] > 0, units[0] * units[1], 0))
+
+    def sample_size(self, params: Arrays, data: Arrays) -> Array:
+        """The n of AICc, which no formula may change. It is NaN where there are no units to count."""
+        units = self.pointwise(params, data)
+        return jnp.full((), jnp.nan) if units is None else jnp.sum(jnp.broadcast_arrays(*units)[1])
+
+    @property
+    def uncounted_blocks(self) -> tuple[str, ...]:
+        """The blocks that `full_log_likelihood` leaves out, and that AIC therefore does not count."""
+        return ()
+
+    def number_seen(self, data: Arrays) -> Arrays:
+        """For counts in `estimates`, what their intervals stay above. By default, the least that an estimate can be."""
+        return {}
+
+    def design_errors(self, estimates: Arrays, variances: Arrays) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """On the host: a variance, with its degrees of freedom, for what the survey's design tells better than the
+        model does. The arguments hold every quantity, and those of `estimates` whose names start with an underscore."""
+        return {}
+
+    def maximum_cautions(self, estimates: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
+        """As `cautions`, at the maximum."""
+        found = self.cautions({name: values[None, None] for name, values in estimates.items()})
+        return [(code, message) for code, message in found if not code.startswith("prior")]
 
     # For families whose latents cannot be summed out
 
@@ -180,6 +239,17 @@ class Study(Node):
     def priors(self) -> dict[str, str]:
         return {name: text for block in self.blocks for name, text in block.priors.items()}
 
+    @property
+    def fixed_rows(self) -> dict[str, float]:
+        """The rows of the summary that [fixed] gave, with their values."""
+        return {
+            row: value
+            for block in self.blocks
+            for name, values in block.fixed_values().items()
+            for row, value in zip(block.reports[name].rows(name), values.ravel().tolist(), strict=True)
+            if not math.isnan(value)
+        }
+
     def with_sizes(self, change: Callable[[PopulationSize], PopulationSize]) -> Self:
         def is_size(part: object) -> bool:
             return isinstance(part, PopulationSize)
@@ -192,7 +262,11 @@ class Study(Node):
 
     def report(self, key: Array, params: Arrays, data: Arrays) -> Arrays:
         """Everything that one draw says: parameters, what follows from them, and latents."""
-        return params | self.derived(params) | self.latents(key, params, data)
+        return self.with_derived(params | self.derived(params) | self.latents(key, params, data))
+
+    def with_derived(self, values: Arrays) -> Arrays:
+        """One draw's values, and those quantities of [derived] for which they hold all that is needed."""
+        return with_derived(self.expressions, values)
 
     def numpyro_model(self) -> Callable[..., Any]:
         def model(latents: bool = False) -> None:
@@ -205,7 +279,8 @@ class Study(Node):
             extra = self.derived(params)
             if latents:
                 extra = extra | self.latents(jnp.asarray(numpyro.prng_key()), params, data)
-            for name, value in extra.items():
+            every = self.with_derived(params | extra)
+            for name, value in (extra | {name: every[name] for name in every if name not in params}).items():
                 numpyro.deterministic(name, value)
 
         return model

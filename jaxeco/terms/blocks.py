@@ -15,10 +15,10 @@ from numpyro.distributions import ImproperUniform, biject_to, constraints
 from jaxeco.errors import InputError
 from jaxeco.terms.gamma import LOG_ROOT_TWO_PI
 from jaxeco.terms.labels import Quantity
-from jaxeco.terms.links import log_probabilities, sigmoid
+from jaxeco.terms.links import log_probabilities, logit, sigmoid
 from jaxeco.terms.node import Arrays, Node, host, static
 from jaxeco.terms.priors.given import PROBABILITY, REAL, Priors, Range, checked, spell, support_of
-from jaxeco.terms.priors.text import Prior, as_prior
+from jaxeco.terms.priors.text import FIXED, Prior, as_prior
 
 SCALAR = Quantity()
 STRETCH, STRETCH_FROM = 2.5, 2.0
@@ -68,11 +68,15 @@ class Block(Node):
         """Bounds that the prior sets and the model does not, by quantity, with infinity where there is none."""
         return {}
 
+    def fixed_values(self) -> dict[str, np.ndarray]:
+        """The values that [fixed] gave, by quantity, with NaN in the elements that are free."""
+        return {}
+
 
 class Parameter(Block):
     """An array with a prior for each element, or one joint prior such as a Dirichlet.
 
-    `runs` holds each prior with the number of neighbouring elements that share it.
+    `runs` holds each prior with the number of neighbouring elements that share it. A fixed element has no coordinate.
     """
 
     shape: tuple[int, ...] = static()
@@ -85,8 +89,8 @@ class Parameter(Block):
     @classmethod
     def of(cls, name: str, priors: Priors, default: str, quantity: Quantity = SCALAR, allowed: Range = REAL) -> Self:
         """The parameter `name`, with the user's priors where there are any, and values within `allowed`."""
-        fallback = as_prior(default, name)
-        return cls.given(name, [prior or fallback for prior in priors.by_element(name, quantity)], quantity, allowed)
+        fallback, each = as_prior(default, name), priors.or_fixed(name, quantity, allowed)
+        return cls.given(name, [prior or fallback for prior in each], quantity, allowed)
 
     @classmethod
     def shares(cls, name: str, priors: Priors, quantity: Quantity) -> Self:
@@ -101,7 +105,7 @@ class Parameter(Block):
     @classmethod
     def given(cls, name: str, each: Sequence[Prior], quantity: Quantity, allowed: Range) -> Self:
         runs = tuple((prior, len(list(same))) for prior, same in itertools.groupby(each))
-        joint, free_size, supports = False, quantity.size, []
+        joint, free_size, supports = False, sum(prior.name != FIXED for prior in each), []
         for prior, _ in runs:
             if prior.name == "Centred":
                 raise InputError(f"The prior on {name} cannot be Centred, which is only for an Intercept.")
@@ -114,7 +118,7 @@ class Parameter(Block):
             if shape and (len(runs) > 1 or shape != quantity.shape[len(quantity.shape) - len(shape) :]):
                 raise InputError(
                     f"The prior on {name}, {prior}, has shape {shape}, but {name} has shape {quantity.shape}. "
-                    "Give one number for each argument, or a list with one for every element."
+                    "Give one number for each argument, or a list with one for every element if none is fixed."
                 )
             if event_shape:
                 joint, free_size = True, quantity.size // math.prod(event_shape) * math.prod(free_shape)
@@ -140,14 +144,24 @@ class Parameter(Block):
         """Whether each element is a free coordinate as it stands, which can be shifted and scaled."""
         return np.repeat([own == REAL and not self.joint for own in self.supports], [count for _, count in self.runs])
 
+    @property
+    def is_free(self) -> np.ndarray:
+        """For each element in turn. Unless the prior is joint, those that are have the free coordinates, in order."""
+        return np.repeat([prior.name != FIXED for prior, _ in self.runs], [count for _, count in self.runs])
+
+    def of_coordinates(self, by_element: np.ndarray) -> np.ndarray:
+        """A value for each free coordinate, from one for each element."""
+        return by_element[self.is_free][: self.size]
+
     def _pieces(self, flat: Array) -> Iterator[tuple[Prior, Array]]:
         """Each prior with its elements. A lone prior gets them in the block's shape, for its arguments to broadcast."""
-        if len(self.runs) == 1:
-            yield self.runs[0][0], flat.reshape(self.shape)
-            return
-        stops = itertools.accumulate(count for _, count in self.runs)
-        for (prior, count), stop in zip(self.runs, stops, strict=True):
-            yield prior, flat[stop - count : stop]
+        start = 0
+        for prior, count in self.runs:
+            if prior.name == FIXED:
+                yield prior, jnp.full(count, prior["value"], float)
+            else:
+                yield prior, flat.reshape(self.shape) if len(self.runs) == 1 else flat[start : start + count]
+                start += count
 
     def _distributions(self) -> Iterator[Any]:
         for prior, piece in self._pieces(jnp.zeros(math.prod(self.shape))):
@@ -167,6 +181,9 @@ class Parameter(Block):
         named = {self.name: self._joined(values)}
         if all(beta_shapes(prior) for prior, _ in self.runs):
             named[f"_logit_{self.name}"] = stretched(free)[0].reshape(self.shape)
+        elif all(beta_shapes(prior) or prior.name == FIXED for prior, _ in self.runs):
+            logits = [logit(own) if prior.name == FIXED else own for prior, own in self._pieces(stretched(free)[0])]
+            named[f"_logit_{self.name}"] = self._joined(logits)
         return named, sum(log_priors[1:], log_priors[0])
 
     def draw(self, key: Array, earlier: Arrays) -> Arrays:
@@ -177,15 +194,22 @@ class Parameter(Block):
         return {self.name: self.numpyro_site(self.name)}
 
     def numpyro_site(self, site: str) -> Any:
+        is_one = len(self.runs) == 1 and self.runs[0][0].name != FIXED
         pieces = [
-            jnp.asarray(numpyro.sample(site if len(self.runs) == 1 else f"{site}_{index}", built.to_event()))
-            for index, built in enumerate(self._distributions())
+            built.mean
+            if prior.name == FIXED
+            else jnp.asarray(numpyro.sample(site if is_one else f"{site}_{index}", built.to_event()))
+            for index, ((prior, _), built) in enumerate(zip(self.runs, self._distributions(), strict=True))
         ]
-        return pieces[0] if len(pieces) == 1 else numpyro.deterministic(site, self._joined(pieces))
+        return pieces[0] if is_one else numpyro.deterministic(site, self._joined(pieces))
 
     def upper_bounds(self) -> dict[str, np.ndarray]:
-        highs = [high if high < self.allowed[1] else math.inf for _, high in self.supports]
+        highs = [high if low < high < self.allowed[1] else math.inf for low, high in self.supports]
         return {self.name: np.repeat(highs, [count for _, count in self.runs]).reshape(self.shape)}
+
+    def fixed_values(self) -> dict[str, np.ndarray]:
+        values = [prior["value"] if prior.name == FIXED else math.nan for prior, _ in self.runs]
+        return {self.name: np.repeat(values, [count for _, count in self.runs]).reshape(self.shape)}
 
 
 def beta_shapes(prior: Prior) -> tuple[float, float] | None:
@@ -205,6 +229,8 @@ def _is_plain_normal(prior: Prior) -> bool:
 
 def _inspect(prior: Prior, name: str) -> tuple[Range, tuple[int, ...], tuple[int, ...], tuple[int, ...]]:
     """Support, shape, event shape and free event shape. The commonest priors are known without starting JAX."""
+    if prior.name == FIXED:
+        return (prior["value"], prior["value"]), (), (), ()
     if beta_shapes(prior) or _is_plain_normal(prior):
         return PROBABILITY if beta_shapes(prior) else REAL, (), (), ()
     built = checked(prior, name)
@@ -227,29 +253,31 @@ def stretched(free: Array) -> tuple[Array, Array]:
 
 def _constrain(prior: Prior, free: Array) -> tuple[Array, Array]:
     """The commonest priors are written out on the free scale, where they cost least and cannot round to a bound."""
+    if prior.name == FIXED:
+        return free, jnp.zeros(())
     if shapes := beta_shapes(prior):
         a, b = shapes
-        logit, log_slope = stretched(free)
-        log_p, log_q = log_probabilities(logit)
+        log_odds, log_slope = stretched(free)
+        log_p, log_q = log_probabilities(log_odds)
         log_beta = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
-        return sigmoid(logit), jnp.sum(a * log_p + b * log_q + log_slope) - free.size * log_beta
+        return sigmoid(log_odds), jnp.sum(a * log_p + b * log_q + log_slope) - free.size * log_beta
     if _is_plain_normal(prior):
         return free, normal_log_density((free - prior["loc"]) / prior["scale"]) - free.size * math.log(prior["scale"])
     if prior.name == "Dirichlet":
-        return _constrain_shares(np.array(prior["concentration"]), free)
+        return constrain_shares(np.array(prior["concentration"]), free)
     built = prior.build()
     transform = biject_to(built.support)
     value = transform(free)
     return value, jnp.sum(built.log_prob(value)) + jnp.sum(transform.log_abs_det_jacobian(free, value))
 
 
-def _constrain_shares(concentration: np.ndarray, free: Array) -> tuple[Array, Array]:
+def constrain_shares(concentration: np.ndarray, free: Array) -> tuple[Array, Array]:
     """Stick-breaking, under which the broken-off fractions of a Dirichlet are independent betas."""
     classes = concentration.shape[-1]
     a = concentration[..., :-1]
     b = np.cumsum(concentration[..., ::-1], -1)[..., ::-1][..., 1:]
-    logit, log_slope = stretched(free)
-    log_taken, log_left = log_probabilities(logit + np.log(a / b))
+    log_odds, log_slope = stretched(free)
+    log_taken, log_left = log_probabilities(log_odds + np.log(a / b))
     log_gamma = np.vectorize(math.lgamma, otypes=[float])
     log_prior = jnp.sum(a * log_taken + b * log_left + log_slope - (log_gamma(a) + log_gamma(b) - log_gamma(a + b)))
     # Products with constant matrices stand for a cumulative sum and a pad, and fuse better than those do.

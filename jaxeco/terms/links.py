@@ -45,6 +45,10 @@ def _softplus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return softplus(x), sigmoid(x) * dx
 
 
+def logit(p: Array) -> Array:
+    return jnp.log(p) - jnp.log1p(-p)
+
+
 @jax.custom_jvp
 def sigmoid(x: ArrayLike) -> Array:
     small = jnp.exp(-jnp.abs(x))
@@ -55,10 +59,10 @@ sigmoid.defjvps(lambda dx, value, x: dx * value * sigmoid(-x))
 
 
 @jax.custom_jvp
-def log_probabilities(logit: Array) -> tuple[Array, Array]:
-    """log(p) and log(1 - p)."""
-    shared = _log1p_of_fraction(jnp.exp(-jnp.abs(logit)))
-    return jnp.minimum(logit, 0) - shared, -jnp.maximum(logit, 0) - shared
+def log_probabilities(x: Array) -> tuple[Array, Array]:
+    """log(p) and log(1 - p), for x = logit(p)."""
+    shared = _log1p_of_fraction(jnp.exp(-jnp.abs(x)))
+    return jnp.minimum(x, 0) - shared, -jnp.maximum(x, 0) - shared
 
 
 @log_probabilities.defjvp

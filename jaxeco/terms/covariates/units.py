@@ -14,6 +14,7 @@ from jaxeco.terms.formulas.coefficients import INTERCEPT, SLOPE_SCALE, Coefficie
 from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.node import Arrays
 from jaxeco.terms.priors.given import POSITIVE, Priors, spell
+from jaxeco.terms.priors.text import FIXED
 
 SD_LOG_SCALE = 0.75
 
@@ -28,12 +29,12 @@ class InUnits(Parameter):
 
     @classmethod
     def around(cls, plain: Parameter, default: np.ndarray, centre: np.ndarray, spread: float) -> Self:
-        moved = (plain.unbounded & ~default)[: plain.size]
+        moved = plain.of_coordinates(plain.unbounded & ~default)
         return cls(
             **vars(plain),
             shift=np.where(default, centre, 0.0).reshape(plain.shape),
             scale=np.where(default, spread, 1.0).reshape(plain.shape),
-            free_shift=np.where(moved, centre[: plain.size], 0.0),
+            free_shift=np.where(moved, plain.of_coordinates(centre), 0.0),
             free_scale=np.where(moved, spread, 1.0),
         )
 
@@ -52,8 +53,9 @@ def mean_in_units(mean: Predictor, priors: Priors, centre: float, spread: float)
     """An identity-link predictor for a covariate with this centre and spread."""
     block = mean.blocks[0]
     quantity = block.reports[block.name]
-    default = np.array([prior is None for prior in priors.by_element(block.name, quantity)])
-    texts = [block.priors.get(row) or block.priors[block.name] for row in quantity.rows(block.name)]
+    is_free = np.isnan(block.fixed_values()[block.name]).ravel()
+    default = is_free & [prior is None for prior in priors.by_element(block.name, quantity)]
+    texts = [block.priors.get(row) or block.priors.get(block.name, FIXED) for row in quantity.rows(block.name)]
     level = f"Normal({centre:.6g}, {SLOPE_SCALE * spread:.6g})"
     if isinstance(block, Coefficients):
         if quantity.axes["term"][0] != INTERCEPT:
@@ -72,7 +74,7 @@ def mean_in_units(mean: Predictor, priors: Priors, centre: float, spread: float)
 
 def sd_in_units(name: str, priors: Priors, spread: float) -> Parameter:
     plain = Parameter.of(name, priors, f"LogNormal(0, {SD_LOG_SCALE})", allowed=POSITIVE)
-    if priors.mentions(name):
+    if priors.mentions(name) or not plain.size:
         return plain
     scaled = InUnits.around(plain, np.ones(1, bool), np.zeros(1), spread)
     return scaled.replace(priors={name: f"LogNormal({math.log(spread):.6g}, {SD_LOG_SCALE})"})

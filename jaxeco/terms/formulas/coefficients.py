@@ -47,7 +47,7 @@ class Coefficients(Block):
     def of(cls, name: str, terms: Sequence[str], columns: np.ndarray, priors: Priors, intercept: str) -> Self:
         """`columns` holds the rows of the design matrix that are in use, and `intercept` is the default for one."""
         quantity = Quantity({"term": list(terms)})
-        given = priors.by_element(name, quantity)
+        given = priors.or_fixed(name, quantity, REAL)
         spread, has_intercept = column_spreads(columns), terms[0] == INTERCEPT
         # With no intercept, the leading indicators of a factor stand in for it.
         totals_one = np.all(np.cumsum(columns, 1) == 1, axis=0)
@@ -74,14 +74,17 @@ class Coefficients(Block):
             stated=stated,
             unit=unit,
             stated_means=means * centred,
-            free_scale=np.where(unbounded, unit / spread, 1.0)[: stated.size],
-            free_means=(means / spread * (unbounded & unbounded[0] & (not centred)))[: stated.size],
+            free_scale=stated.of_coordinates(np.where(unbounded, unit / spread, 1.0)),
+            free_means=stated.of_coordinates(means / spread * (unbounded & unbounded[0] & (not centred))),
             centred=centred,
         )
 
     @property
     def size(self) -> int:
         return self.stated.size
+
+    def of_coordinates(self, by_element: np.ndarray) -> np.ndarray:
+        return self.stated.of_coordinates(by_element)
 
     def _from_stated(self, stated: Array) -> Arrays:
         coefficients = stated / self.unit
@@ -103,6 +106,9 @@ class Coefficients(Block):
 
     def upper_bounds(self) -> dict[str, np.ndarray]:
         return {} if self.centred else self.stated.upper_bounds()
+
+    def fixed_values(self) -> dict[str, np.ndarray]:
+        return self.stated.fixed_values()
 
 
 def _shift_first(values: Array, means: np.ndarray | float) -> Array:

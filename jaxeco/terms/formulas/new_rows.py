@@ -242,7 +242,9 @@ def evaluate(
     frozen = predictor.on(rows.columns, len(known))
     if frozen.cells is not None:
         values = fixed.reshape(len(fixed), -1)[:, frozen.cells.index]
-        return _in_double(predictor.link.forward, values) if link_scale else values
+        if frozen.held is not None:
+            values = np.where(np.isnan(frozen.held), values, predictor.holding.at(rows.columns, known.shape))
+        return predictor.link.on_host(values) if link_scale else values
     assert frozen.matrix is not None
     offset = 0 if frozen.offset is None else frozen.offset
     for at in np.flatnonzero(~np.isfinite(frozen.matrix.sum(0) + offset))[:1]:
@@ -255,6 +257,8 @@ def evaluate(
     for group, block in zip(predictor.design.formula.groups, predictor.blocks[2:], strict=True):
         if all(written in rows.columns for written in group):
             linear += _effects(block, [rows.columns[written] for written in group], draws, seed)
+    if frozen.held is not None:
+        linear = np.where(np.isnan(frozen.held), linear, frozen.held)
     if link_scale:
         return linear
     with np.errstate(over="ignore"):

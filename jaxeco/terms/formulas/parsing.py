@@ -37,17 +37,21 @@ _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.FloorD
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """`variables` maps each factor, such as `scale(weight)`, to the columns that it reads."""
+    """`variables` maps each factor, such as `scale(weight)`, to the columns that it reads.
+
+    `selectors` are the columns by which [fixed] picks cells, which a value then depends on though no term has them.
+    """
 
     text: str
     fixed: SimpleFormula
     variables: dict[str, tuple[str, ...]]
     groups: tuple[tuple[str, ...], ...]
+    selectors: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[str]:
-        """The columns that the fixed terms read."""
-        return list(dict.fromkeys(name for names in self.variables.values() for name in names))
+        """The columns without which it has no value."""
+        return list(dict.fromkeys(name for names in (*self.variables.values(), self.selectors) for name in names))
 
     @property
     def all_columns(self) -> list[str]:
@@ -56,7 +60,9 @@ class Formula:
 
 def parse_formula(text: object, parameter: str) -> Formula:
     if not isinstance(text, str):
-        raise InputError(f'{parameter} must be a formula such as "~ 1", not {text!r}. Fixed values go in [truth].')
+        raise InputError(
+            f'{parameter} must be a formula such as "~ 1", not {text!r}. A known value goes in [fixed], and one to simulate from in [truth].'
+        )
     try:
         return _parse(text)
     except InputError as error:

@@ -17,6 +17,7 @@ from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, host
 from jaxeco.terms.priors.given import POSITIVE, Priors, spell
 from jaxeco.terms.priors.text import as_prior
+from jaxeco.terms.values import stem_of
 
 INTERCEPT_SD_SCALE, SLOPE_SD_SCALE = 2.5, 1.5
 
@@ -31,7 +32,7 @@ class Hyperparameters(Coefficients):
     @classmethod
     def deviations(cls, name: str, quantity: Quantity, spread: np.ndarray, level: np.ndarray, priors: Priors) -> Self:
         """Standard deviations. A default prior is stated for a typical change, `spread`, in its covariate."""
-        given = priors.by_element(name, quantity)
+        given = priors.or_fixed(name, quantity, POSITIVE)
         scales = np.where(level, INTERCEPT_SD_SCALE, SLOPE_SD_SCALE)
         each = [prior or as_prior(f"HalfNormal({scale})", name) for prior, scale in zip(given, scales, strict=True)]
         unit = np.where([prior is None for prior in given], spread, 1.0)
@@ -100,9 +101,14 @@ class Pooled(Predictor):
                 f"[priors] names {wrong}, but in a community each species' coefficients come from the community's "
                 f"distribution. Put the prior on {coefficients}_mean or {coefficients}_sd."
             )
-        single = Predictor.of(name, formula, grid, priors, coefficients=True)
+        single = Predictor.of(name, formula, grid, priors, coefficients=True, fixable=True)
         assert single.matrix is not None
-        quantity, in_use = single.blocks[0].reports[coefficients], single.design.in_use
+        if any(stem_of(key) == coefficients for key in priors.fixed.given):
+            raise InputError(f"[fixed] cannot hold a species' {coefficients}. Fix {coefficients}_mean or _sd instead.")
+        quantity, in_use = (
+            single.blocks[0].reports[coefficients],
+            single.design.in_use & np.isnan(single.holding.on_grid()),
+        )
         columns = single.matrix[:, in_use | ~in_use.any()].T
         terms, labels = quantity.axes["term"], grid.coords["species"]
         mean = Hyperparameters.of(f"{coefficients}_mean", terms, columns, priors, LOGIT.intercept_prior)
@@ -120,7 +126,7 @@ class Pooled(Predictor):
             is_redundant=np.linalg.matrix_rank(columns / spread) < len(terms),
         )
 
-    def linear(self, params: Arrays) -> Array:
+    def _free_linear(self, params: Arrays) -> Array:
         assert self.matrix is not None
         coefficients = jnp.asarray(params[self.species.name])
         if len(self.matrix) <= MOST_TERMS_UNROLLED:
@@ -131,7 +137,7 @@ class Pooled(Predictor):
             total = jnp.einsum("kt,t...kn->...kn", coefficients, self.matrix)
         if self.offset is None and not self.groups:
             return total
-        return total + super().linear(params | {self.blocks[0].name: jnp.zeros(len(self.matrix))})
+        return total + super()._free_linear(params | {self.blocks[0].name: jnp.zeros(len(self.matrix))})
 
     def members(self, draws: Mapping[str, np.ndarray]) -> Iterator[tuple[str, Predictor, Arrays]]:
         """Each species' label, this predictor, and the draws with that species' coefficients in the mean's place."""

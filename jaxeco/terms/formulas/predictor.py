@@ -1,5 +1,6 @@
 """A formula bound to a grid: the blocks that it needs, and its value in every cell."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,20 +18,20 @@ from jaxeco.terms.blocks import Block, Parameter, beta_shapes
 from jaxeco.terms.formulas.coefficients import Coefficients, Effects
 from jaxeco.terms.formulas.design import Design, distinct_cells
 from jaxeco.terms.formulas.grid import Grid
-from jaxeco.terms.formulas.parsing import parse_formula
+from jaxeco.terms.formulas.held import Holding, still_estimable
+from jaxeco.terms.formulas.parsing import Formula, parse_formula
 from jaxeco.terms.labels import Quantity
-from jaxeco.terms.links import LONG, sigmoid
+from jaxeco.terms.links import LONG, logit, sigmoid
 from jaxeco.terms.node import Arrays, Node, host, static
 from jaxeco.terms.priors.given import POSITIVE, PROBABILITY, REAL, Priors, Range
+from jaxeco.terms.priors.text import as_prior
 
 LARGEST_ONE_HOT = 20_000
 MOST_TERMS_UNROLLED = 8
+EDGE = 50.0
+"""What stands on the link scale for a fixed 0 or 1. It is finite, so gradients are, and its error is below rounding."""
 
 Change = Callable[[Any], Any]
-
-
-def _logit(p: Array) -> Array:
-    return jnp.log(p) - jnp.log1p(-p)
 
 
 def _same(values: Array) -> Array:
@@ -48,8 +49,12 @@ class Link:
     cell_prior: str
     intercept_prior: str
 
+    def on_host(self, values: np.ndarray) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(self.forward(values))
 
-LOGIT = Link("logit", _logit, sigmoid, PROBABILITY, "Uniform(0, 1)", "Normal(0, 1.5)")
+
+LOGIT = Link("logit", logit, sigmoid, PROBABILITY, "Uniform(0, 1)", "Normal(0, 1.5)")
 LOG = Link("log", jnp.log, jnp.exp, POSITIVE, "LogNormal(0, 1.5)", "Normal(0, 1.5)")
 IDENTITY = Link("identity", _same, _same, REAL, "Normal(0, 1.5)", "Normal(0, 1.5)")
 
@@ -84,6 +89,8 @@ class Predictor(Node):
 
     The result has one axis for each of the grid's, of length 1 where the formula does not vary. It is either a value
     a cell on the natural scale (`cells`), or `matrix` (coefficients first) times coefficients, plus random effects.
+    `held` has the link-scale value of the cells that [fixed] picks, and NaN in the others. Where any value is fixed,
+    `edge` takes the place of an infinite one.
     """
 
     name: str = static()
@@ -93,33 +100,63 @@ class Predictor(Node):
     matrix: np.ndarray | None = None
     offset: np.ndarray | None = None
     groups: tuple[Lookup, ...] = ()
+    held: np.ndarray | None = None
+    edge: np.ndarray | None = None
     design: Design = host()
+    holding: Holding = host()
     known: np.ndarray = host()
     cell_codes: np.ndarray | None = host(default=None)
 
     @classmethod
     def of(
-        cls, name: str, formula: str, grid: Grid, priors: Priors, link: Link = LOGIT, coefficients: bool = False
+        cls,
+        name: str,
+        formula: str,
+        grid: Grid,
+        priors: Priors,
+        link: Link = LOGIT,
+        coefficients: bool = False,
+        fixable: bool = False,
     ) -> Self:
-        """`coefficients` asks for link-scale coefficients even where the formula would give cells."""
-        parsed = parse_formula(formula, name)
+        """`coefficients` asks for link-scale coefficients even where the formula would give cells.
+
+        [fixed] then picks no cells, unless `fixable` says that the inverse link still gives the value that `name` means.
+        """
+        parsed, holding = parse_formula(formula, name), Holding((), grid)
+        if fixable or not coefficients:
+            holding = Holding.of(name, grid, priors.fixed, link.allowed, parsed)
+        parsed, grid, held = (
+            _with_selectors(parsed, holding, name, priors, coefficients),
+            holding.grid,
+            holding.on_grid(),
+        )
+        if holding.rules:  # A cell that is fixed needs no covariates.
+            grid = grid.where(grid.needed & np.isnan(held), grid.optional | (grid.needed & ~np.isnan(held)))
         design = Design.learn(parsed, grid, name)
-        known = grid.in_use([grid.column(column, name) for column in parsed.all_columns], name)
-        common: dict[str, Any] = {"name": name, "link": link, "design": design, "known": known}
+        known = grid.in_use([grid.column(column, name) for column in parsed.all_columns], name) | ~np.isnan(held)
+        by_row = holding.at(design.rows, (len(design.rows),))
+        common: dict[str, Any] = {"name": name, "link": link, "design": design, "holding": holding, "known": known}
+        if holding.rules:
+            common |= {"held": link.on_host(held), "edge": np.array(EDGE)}
         if design.is_cells and not (coefficients or parsed.groups or priors.mentions(f"{name}_coef")):
             quantity, codes, cell_of_row = _cells(design)
-            block = Parameter.of(name, priors, link.cell_prior, quantity, link.allowed)
+            given = priors.or_fixed(name, quantity, link.allowed, _held_whole(name, quantity, cell_of_row, by_row))
+            default = as_prior(link.cell_prior, name)
+            block = Parameter.given(name, [prior or default for prior in given], quantity, link.allowed)
+            common |= {} if block.is_free.all() else {"edge": np.array(EDGE)}
             index = cell_of_row[np.maximum(design.index, 0)]
             return cls(blocks=(block,), cells=Lookup.of(index, quantity.size), cell_codes=codes, **common)
 
         table = design.matrix(design.rows)
+        table.loc[~np.isnan(by_row)] = 0.0
         _refuse_not_finite(table, design, grid)
         terms, offsets = _split_offsets(table)
-        terms = terms.loc[:, (terms != 0).any()]
+        terms = terms[still_estimable(terms)] if holding.rules else terms.loc[:, (terms != 0).any()]
         if terms.empty:
             raise InputError(f"The formula for {name} gives no coefficient to estimate. Keep its intercept.")
         columns, index = terms.to_numpy(), np.maximum(design.index, 0)
-        used = columns[index[design.in_use]] if design.in_use.any() else columns
+        is_used = design.in_use & np.isnan(held)
+        used = columns[index[is_used]] if is_used.any() else columns
         fixed = Coefficients.of(f"{name}_coef", list(terms.columns), used, priors, link.intercept_prior)
         random, groups = _random_effects(name, parsed.groups, grid, priors)
         return cls(
@@ -136,7 +173,7 @@ class Predictor(Node):
         return [
             *lookups,
             *(() if self.matrix is None else self.matrix),
-            *(() if self.offset is None else [self.offset]),
+            *(array for array in (self.offset, self.held) if array is not None),
         ]
 
     @property
@@ -146,13 +183,19 @@ class Predictor(Node):
     def beta_shapes(self) -> np.ndarray | None:
         """[2, cell], where the parameter is a value a cell and each has a beta prior."""
         block = self.blocks[0]
-        if self.cells is None or not isinstance(block, Parameter):
+        if self.cells is None or self.held is not None or not isinstance(block, Parameter):
             return None
         each = [beta_shapes(prior) for prior, count in block.runs for _ in range(count)]
         return None if None in each else np.array(each, float).T
 
     def linear(self, params: Arrays) -> Array:
         """The value on the link scale."""
+        values = self._free_linear(params)
+        if self.held is not None:
+            values = jnp.where(jnp.isnan(self.held), values, self.held)
+        return values if self.edge is None else jnp.where(jnp.isinf(values), jnp.sign(values) * self.edge, values)
+
+    def _free_linear(self, params: Arrays) -> Array:
         if self.cells is not None:
             shortcut = params.get(f"_{self.link.name}_{self.name}")
             return self.cells(self.link.forward(params[self.name]) if shortcut is None else shortcut)
@@ -170,7 +213,7 @@ class Predictor(Node):
 
     def __call__(self, params: Arrays) -> Array:
         """The value on the natural scale."""
-        if self.cells is not None:
+        if self.cells is not None and self.edge is None:
             return self.cells(jnp.asarray(params[self.name]))
         return self.link.inverse(self.linear(params))
 
@@ -193,6 +236,7 @@ class Predictor(Node):
             cells=self.cells and self.cells.moved(change, math.prod(first.shape)),  # type: ignore[attr-defined]
             matrix=matrix,
             offset=made(self.offset),
+            held=made(self.held),
             groups=tuple(lookup.moved(change, block.size) for lookup, block in effects),
             known=made(self.known),
         )
@@ -202,6 +246,15 @@ class Predictor(Node):
         if isinstance(rows, np.ndarray):
             return self.moved(lambda array: array if len(array) == 1 else array[rows])
         return self.moved(lambda array: array if len(array) == 1 else jnp.take(array, rows, 0, mode="clip"))
+
+    def at(self, index: Sequence[np.ndarray]) -> Self:
+        """The predictor on a flat list of its grid's cells. `index` has their places along each axis."""
+
+        def picked(array: np.ndarray) -> np.ndarray:
+            places = tuple(own if length > 1 else [0] for own, length in zip(index, array.shape, strict=True))
+            return array[places]
+
+        return self.moved(picked)
 
     def transposed(self) -> Self:
         """The predictor with the grid's axes reversed. A likelihood runs fastest with its many units last."""
@@ -214,14 +267,19 @@ class Predictor(Node):
         """The predictor on new rows, with the transforms and levels of the fit, and without its random effects."""
         frame = self.design.columns.frame({name: columns[name] for name in self.design.formula.columns}, rows)
         common: dict[str, Any] = {"blocks": self.blocks[:2], "groups": (), "known": np.ones(rows, bool)}
+        held = self.holding.at(frame, (rows,))
+        common["held"] = None if self.held is None else self.link.on_host(held)
         if self.cell_codes is not None:
             cell_of = {tuple(codes): cell for cell, codes in enumerate(self.cell_codes)}
             index = np.array([cell_of.get(tuple(codes), -1) for codes in self.design.level_codes(frame)])
+            index = np.where(np.isnan(held), index, 0)
             if (index < 0).any():
                 unseen = ", ".join(f"{name} {value}" for name, value in frame.iloc[np.argmin(index)].items())
                 raise InputError(f"The fit has no {self.name} for {unseen}. Ask for a combination that the data hold.")
             return self.replace(cells=Lookup.of(index, len(cell_of)), **common)
-        terms, offsets = _split_offsets(self.design.matrix(frame))
+        table = self.design.matrix(frame)
+        table.loc[~np.isnan(held)] = 0.0
+        terms, offsets = _split_offsets(table)
         fixed = self.blocks[0]
         matrix = terms[list(fixed.reports[fixed.name].axes["term"])].to_numpy().T
         return self.replace(matrix=matrix, offset=offsets, **common)
@@ -241,7 +299,7 @@ def group_units(units: int, *parts: Predictor | np.ndarray) -> tuple[np.ndarray,
 def _cells(design: Design) -> tuple[Quantity, np.ndarray, np.ndarray]:
     """The cells in use, their level codes, and the cell of each distinct row."""
     if not design.factors:
-        return Quantity(), np.zeros((1, 0), int), np.zeros(1, int)
+        return Quantity(), np.zeros((1, 0), int), np.zeros(len(design.rows), int)
     codes, cell_of_row = np.unique(design.level_codes(design.rows), axis=0, return_inverse=True)
     levels = [np.array(design.levels(factor), object) for factor in design.factors]
     names = [":".join(design.formula.variables[factor]) for factor in design.factors]
@@ -250,6 +308,35 @@ def _cells(design: Design) -> tuple[Quantity, np.ndarray, np.ndarray]:
         return Quantity(dict(zip(names, present, strict=True))), codes, cell_of_row.ravel()
     labels = [", ".join(own[code] for own, code in zip(levels, cell, strict=True)) for cell in codes]
     return Quantity({":".join(names): labels}), codes, cell_of_row.ravel()
+
+
+def _with_selectors(formula: Formula, holding: Holding, name: str, priors: Priors, coefficients: bool) -> Formula:
+    """A formula that [fixed] leaves nothing to estimate gives way to one whose cells hold the fixed values."""
+    grid = holding.grid
+    if holding.rules and not np.any(np.isnan(holding.on_grid()) & (grid.needed | grid.optional)):
+        if coefficients:
+            raise InputError(f"[fixed] cannot hold every cell of {name} in this model. Leave some to be estimated.")
+        formula = parse_formula("~ " + ":".join(f"C(`{column}`)" for column in holding.columns), name)
+    elif priors.fixed.has_whole(name) and not coefficients:
+        is_cells = (
+            not formula.groups and Design.learn(formula, grid.where(grid.needed & False, grid.needed), name).is_cells
+        )
+        formula = formula if is_cells else parse_formula("~ 1", name)
+    return dataclasses.replace(formula, selectors=holding.columns)
+
+
+def _held_whole(name: str, quantity: Quantity, cell_of_row: np.ndarray, by_row: np.ndarray) -> np.ndarray:
+    """The value of each cell that [fixed] holds in all its rows, and NaN for the others."""
+    low, high = np.full(quantity.size, np.inf), np.full(quantity.size, -np.inf)
+    with np.errstate(invalid="ignore"):
+        np.minimum.at(low, cell_of_row, by_row)
+        np.maximum.at(high, cell_of_row, by_row)
+    for cell in np.flatnonzero(low < high)[:1]:
+        raise InputError(
+            f"[fixed] gives all of {quantity.rows(name)[cell]} away, at different values. Put the columns that its keys "
+            f"name in the formula for {name}."
+        )
+    return low
 
 
 def _split_offsets(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray | None]:

@@ -27,6 +27,7 @@ class MemberPriors(Priors):
 
     def __init__(self, whole: Priors, member: str) -> None:
         self.whole, self.member = whole, member
+        self.fixed = whole.fixed.renamed(lambda row: _row_of(member, row))
 
     def mentions(self, name: str) -> bool:
         own = plain(f"{name}[{self.member}")
@@ -103,12 +104,16 @@ class StackedBlock(Block):
         ]
         return self._joined(pieces)
 
+    def _of_members(self, by_part: Sequence[Any]) -> dict[str, np.ndarray]:
+        runs = zip(by_part, self._runs, strict=True)
+        each = [np.resize(own, members * part.reports[self.name].size) for own, (part, _, members) in runs]
+        return {self.name: np.concatenate(each).reshape(self.shape)}
+
     def upper_bounds(self) -> dict[str, np.ndarray]:
-        bounds = [
-            np.resize(part.upper_bounds().get(self.name, math.inf), members * part.reports[self.name].size)
-            for part, _, members in self._runs
-        ]
-        return {self.name: np.concatenate(bounds).reshape(self.shape)}
+        return self._of_members([part.upper_bounds().get(self.name, math.inf) for part in self.parts])
+
+    def fixed_values(self) -> dict[str, np.ndarray]:
+        return self._of_members([part.fixed_values().get(self.name, math.nan) for part in self.parts])
 
 
 class Stacked(Node):
@@ -124,7 +129,7 @@ class Stacked(Node):
     labels: list[str] = host()
 
     @classmethod
-    def of(cls, members: Mapping[str, Predictor | None]) -> Self:
+    def of(cls, members: Mapping[str, Predictor | None], axis: str = "species") -> Self:
         parts: list[Predictor | None] = []
         lengths: list[int] = []
         for predictor in members.values():
@@ -143,7 +148,7 @@ class Stacked(Node):
         def stacked(name: str) -> StackedBlock:
             each = {label: _blocks(part)[name] for label, part in members.items() if name in _blocks(part)}
             runs = [run for run, part in enumerate(parts) if name in _blocks(part)]
-            quantity = _joined_quantity({label: block.reports[name] for label, block in each.items()})
+            quantity = _joined_quantity({label: block.reports[name] for label, block in each.items()}, axis)
             texts = [block.priors for block in each.values()]
             by_member = {_row_of(label, row): text for label in each for row, text in each[label].priors.items()}
             is_one_prior = len(each) == len(members) and all(own == texts[0] and name in own for own in texts)
@@ -202,10 +207,10 @@ def _alike(one: Predictor | None, other: Predictor | None) -> bool:
     )
 
 
-def _joined_quantity(each: Mapping[str, Quantity]) -> Quantity:
+def _joined_quantity(each: Mapping[str, Quantity], axis: str) -> Quantity:
     """A further axis where the members agree on their own axes, and otherwise one axis that lists every element."""
     first = next(iter(each.values()))
-    if all(quantity == first for quantity in each.values()) and "species" not in first.axes:
-        return Quantity({"species": list(each), **first.axes})
+    if all(quantity == first for quantity in each.values()) and axis not in first.axes:
+        return Quantity({axis: list(each), **first.axes})
     cells = (cell for label, own in each.items() for cell in itertools.product([label], *own.axes.values()))
-    return Quantity({"species:term": [", ".join(cell) for cell in cells]})
+    return Quantity({f"{axis}:term": [", ".join(cell) for cell in cells]})

@@ -8,7 +8,8 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxeco.errors import InputError, choices
 from jaxeco.terms.labels import Quantity, plain
-from jaxeco.terms.priors.text import Prior, as_prior
+from jaxeco.terms.priors.fixed import Fixed
+from jaxeco.terms.priors.text import FIXED, Prior, as_prior
 
 Range = tuple[float, float]
 REAL: Range = (-math.inf, math.inf)
@@ -19,7 +20,8 @@ PROBABILITY: Range = (0.0, 1.0)
 class Priors:
     """Remembers what was asked for, so that a prior on something the model lacks is refused."""
 
-    def __init__(self, given: Mapping[str, object]) -> None:
+    def __init__(self, given: Mapping[str, object], fixed: Mapping[str, object] | None = None) -> None:
+        self.fixed = Fixed(fixed or {})
         self._given = {plain(key): (key, as_prior(value, key)) for key, value in given.items()}
         self._asked: dict[str, None] = {}
 
@@ -40,6 +42,15 @@ class Priors:
         """The prior that was given for each element: its own, else that of the whole, else None."""
         whole = self.get(name)
         return [self.get(row, whole) for row in quantity.rows(name)]
+
+    def or_fixed(
+        self, name: str, quantity: Quantity, allowed: Range, known: np.ndarray | None = None
+    ) -> list[Prior | None]:
+        """As `by_element`, for a `Parameter`, with the values of [fixed] and any others that are `known` in front."""
+        values = self.fixed.elements(name, quantity, allowed)
+        values = values if known is None else np.where(np.isnan(known), values, known)
+        pairs = zip(self.by_element(name, quantity), values.tolist(), strict=True)
+        return [prior if math.isnan(value) else Prior(FIXED, (("value", value),)) for prior, value in pairs]
 
     def refuse_unused(self) -> None:
         asked = {plain(name) for name in self._asked}
@@ -73,7 +84,8 @@ def support_of(built: Distribution) -> Range:
 
 
 def spell(name: str, quantity: Quantity, texts: Sequence[object]) -> dict[str, str]:
-    """The priors of a parameter's elements as keys of [priors]: one key where they all agree."""
-    if len(set(texts)) == 1:
-        return {name: str(texts[0])}
-    return dict(zip(quantity.rows(name), map(str, texts), strict=True))
+    """The priors of a parameter's free elements as keys of [priors]: one key where they all agree."""
+    spelt = {text: str(text) for text in set(texts)}
+    rows = zip(quantity.rows(name), map(spelt.__getitem__, texts), strict=True)
+    free = {row: text for row, text in rows if not text.startswith(FIXED)}
+    return {name: next(iter(free.values()))} if len(set(free.values())) == 1 else free

@@ -37,6 +37,9 @@ BUILDERS: dict[str, Any] = _numpyro_builders() | {
     "Reciprocal": lambda: None,
 }
 _BY_FOLDED_NAME = {name.casefold(): name for name in BUILDERS}
+FIXED = "Fixed"
+"""What stands among the priors for a value of [fixed]. It has no text of its own."""
+BUILDERS[FIXED] = lambda value: dist.Delta(value)
 _WHOLE_ARGUMENTS = ("dimension", "num_steps")
 
 
@@ -137,7 +140,7 @@ def _bound(written: str, positional: list[Any], keywords: dict[str, Any]) -> Pri
     name = _BY_FOLDED_NAME.get(written.casefold())
     if name is None:
         common = ["Normal", "Uniform", "Beta", "Gamma", "HalfNormal", "HalfStudentT", "LogNormal", "DiscreteUniform"]
-        near = choices(written, BUILDERS).partition("Choose from")[0]
+        near = choices(written, _BY_FOLDED_NAME.values()).partition("Choose from")[0]
         raise InputError(f"there is no distribution {written}. {near}Use a NumPyro name, such as {', '.join(common)}.")
     signature = inspect.signature(BUILDERS[name])
     try:
