@@ -50,12 +50,14 @@ class Family:
     layout       Families that share a layout can be fitted to each other's simulations.
     design_axes  The keys of [design] that count an axis of the survey, such as {"sites": "site"}.
     design_keys  The other keys that [design] takes.
+    on_request   The names among `predictions` that are given only when they are asked for by name.
     """
 
     name: ClassVar[str]
     layout: ClassVar[str]
     design_axes: ClassVar[Mapping[str, str]] = {}
     design_keys: ClassVar[tuple[str, ...]] = ()
+    on_request: ClassVar[tuple[str, ...]] = ()
     calls_user_code: ClassVar[bool] = False
 
     priors: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -108,6 +110,10 @@ class Family:
 
     def detection_curve(self, study: Any, survey: Survey, draws: Mapping[str, np.ndarray]) -> dict[str, Any] | None:
         """A histogram (`edges`, `heights`) and `curves` [draw, point] at `distances`, on one scale with a `label`."""
+        return None
+
+    def widened(self, study: Any, draws: Mapping[str, np.ndarray]) -> Self | None:
+        """A model whose bound on a latent count is higher, if these draws [draw, ...] reach the present one."""
         return None
 
     @property
@@ -205,7 +211,7 @@ class Family:
     def bind(self, survey: Survey) -> Study:
         priors = Priors(self.priors, self.fixed)
         study = self.study(survey, priors)
-        priors.fixed.refuse_unused(study.parameters | study.reports, study.predictors)
+        priors.fixed.refuse_unused([*study.parameters, *study.reports, *study.predictors])
         priors.refuse_unused()
         is_ours = is_built_in(type(self)) and is_built_in(type(study)) and not self.calls_user_code
         study = study if is_ours else examined(study)

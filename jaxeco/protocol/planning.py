@@ -36,9 +36,6 @@ def plan_survey(
             raise InputError(f"[design] lacks {key}. Add it, such as {key} = 10.")
         full[key] = whole_number(full[key], f"{key} in [design]", 1)
         cells *= full[key]
-    for key, axis in (("species", "species"), ("seasons", "season")):
-        if key in other_keys and real is not None and axis in real.coords:
-            full.setdefault(key, real.coords[axis])
     if cells > MOST_PLANNED_CELLS:
         raise InputError(
             f"[design] has {cells:,} cells, past the limit of {MOST_PLANNED_CELLS:,}. Plan a smaller survey."

@@ -40,7 +40,11 @@ def refuse_ruled_out(study: Study, survey: Survey, fixed: Fixed) -> None:
     if any(falls(every, start)[0] < LEAST_FALL for start in range(STARTS)):
         return
     guilty = {name for name in every if falls({name}, 0)[0] >= LEAST_FALL} or every
-    keys = [f"{key} = {fixed.given[key].tolist()}" for key in suspects if stem_of(key) in guilty]
+    keys = [
+        f"{key} = {listing(f'{value:g}' for value in fixed.given[key].flat)}"
+        for key in suspects
+        if stem_of(key) in guilty
+    ]
     raise InputError(
         f"{_first_place(survey, falls(every, 0)[1])}: the data cannot happen with {listing(keys, 6)} in [fixed]. "
         "Correct the data, or leave that value to be estimated."

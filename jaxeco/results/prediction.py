@@ -160,6 +160,7 @@ def _from_family(
             probe = offered_for(slice(1))
     everything = cache(lambda: offered_for(slice(None)))
     names, found = list(everything() if probe is None else probe), {}
+    names = [name for name in names if quantity is not None or name not in fit.model.on_request]
     for name in names if quantity is None else filter(None, [match_name(quantity, names)]):
         if probe is None or "row" not in probe[name][0]:
             found[name] = summarised(name, everything())

@@ -30,7 +30,7 @@ def fixable_shares(name: str, priors: Priors, quantity: Quantity, known: np.ndar
     for row in np.flatnonzero((left < -ROUNDING) | ((left > ROUNDING) & ~free.any(1)))[:1]:
         rows = np.reshape(quantity.rows(name), given.shape)[row][~free[row]]
         raise InputError(
-            f"[fixed] gives {listing(rows)} a sum of {1 - left[row]:g}, but these shares must sum to 1. Mend the values."
+            f"[fixed] gives {listing(rows)} a sum of {1 - left[row]:g}, but the shares must sum to 1. Mend them."
         )
     is_settled = (free.sum(1) == 1) | (left <= ROUNDING)
     given = np.where(free & is_settled[:, None], np.where(left > ROUNDING, left, 0)[:, None], given)

@@ -24,6 +24,7 @@ class Grid:
     optional  Where it is wanted if its covariates are known, as at a site that was never surveyed.
     weights   How many units each row stands for, so that `scale()` sees a table with `freq` as if written out.
     factors   Built-in terms, with their levels. They are factors, and numbers inside a function where they can be.
+    gap_mend  A further way to mend a missing covariate, for the refusal of one.
     """
 
     survey: Survey
@@ -33,6 +34,7 @@ class Grid:
     optional: np.ndarray
     weights: np.ndarray | None = None
     factors: dict[str, list[str]] = field(default_factory=dict)
+    gap_mend: str = ""
 
     @classmethod
     def over(cls, survey: Survey, *axes: str) -> Self:
@@ -134,7 +136,7 @@ class Grid:
                 # The place is that of the covariate's cell: no one animal is to blame for a gap in the weather.
                 raise InputError(
                     f"{self.place(np.argwhere(gaps)[0], values.shape)}: {name} is missing, and {asker} needs it "
-                    f"there. Fill it in, or leave {name} out of the model."
+                    f"there. Fill it in, or leave {name} out of the model. {self.gap_mend}".rstrip()
                 )
             known = known & ~missing
         return self.collapse(self.needed | self.optional, known.shape) & known

@@ -61,7 +61,8 @@ class Formula:
 def parse_formula(text: object, parameter: str) -> Formula:
     if not isinstance(text, str):
         raise InputError(
-            f'{parameter} must be a formula such as "~ 1", not {text!r}. A known value goes in [fixed], and one to simulate from in [truth].'
+            f'{parameter} must be a formula such as "~ 1", not {text!r}. A known value goes in [fixed], and '
+            "one to simulate from in [truth]."
         )
     try:
         return _parse(text)

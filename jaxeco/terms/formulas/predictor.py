@@ -1,6 +1,5 @@
 """A formula bound to a grid: the blocks that it needs, and its value in every cell."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,26 +11,37 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxeco.data.formats.values import natural_order
 from jaxeco.errors import InputError
 from jaxeco.terms.blocks import Block, Parameter, beta_shapes
-from jaxeco.terms.formulas.coefficients import Coefficients, Effects
-from jaxeco.terms.formulas.design import Design, distinct_cells
+from jaxeco.terms.formulas.cells import cells_of, held_whole, with_selectors
+from jaxeco.terms.formulas.coefficients import Coefficients
+from jaxeco.terms.formulas.design import Design
+from jaxeco.terms.formulas.effects import group_labels, known_groups, random_effects
 from jaxeco.terms.formulas.grid import Grid
 from jaxeco.terms.formulas.held import Holding, still_estimable
-from jaxeco.terms.formulas.parsing import Formula, parse_formula
-from jaxeco.terms.labels import Quantity
+from jaxeco.terms.formulas.lookup import LARGEST_ONE_HOT, Change, Lookup
+from jaxeco.terms.formulas.parsing import parse_formula
 from jaxeco.terms.links import LONG, logit, sigmoid
 from jaxeco.terms.node import Arrays, Node, host, static
 from jaxeco.terms.priors.given import POSITIVE, PROBABILITY, REAL, Priors, Range
 from jaxeco.terms.priors.text import as_prior
 
-LARGEST_ONE_HOT = 20_000
+__all__ = [
+    "IDENTITY",
+    "LARGEST_ONE_HOT",
+    "LOG",
+    "LOGIT",
+    "Link",
+    "Lookup",
+    "Predictor",
+    "group_labels",
+    "group_units",
+    "parts_of",
+]
+
 MOST_TERMS_UNROLLED = 8
 EDGE = 50.0
 """What stands on the link scale for a fixed 0 or 1. It is finite, so gradients are, and its error is below rounding."""
-
-Change = Callable[[Any], Any]
 
 
 def _same(values: Array) -> Array:
@@ -57,31 +67,6 @@ class Link:
 LOGIT = Link("logit", logit, sigmoid, PROBABILITY, "Uniform(0, 1)", "Normal(0, 1.5)")
 LOG = Link("log", jnp.log, jnp.exp, POSITIVE, "LogNormal(0, 1.5)", "Normal(0, 1.5)")
 IDENTITY = Link("identity", _same, _same, REAL, "Normal(0, 1.5)", "Normal(0, 1.5)")
-
-
-class Lookup(Node):
-    """`values[index]`, written so that its gradient is no scatter, which would keep XLA from fusing the sampler."""
-
-    index: np.ndarray
-    in_order: bool = static()
-
-    @classmethod
-    def of(cls, index: np.ndarray, count: int) -> Self:
-        return cls(index=index.astype(np.int32, order="C"), in_order=np.array_equal(index.ravel(), np.arange(count)))
-
-    def __call__(self, values: Array) -> Array:
-        values = values.ravel()
-        if self.in_order:
-            return values.reshape(self.index.shape)
-        if values.size * self.index.size > LARGEST_ONE_HOT:
-            return values[self.index]
-        return jnp.where(self.index[..., None] == np.arange(values.size), values, 0).sum(-1)
-
-    def moved(self, change: Change, count: int) -> "Lookup":
-        index = change(self.index)
-        if index is self.index:
-            return self
-        return Lookup.of(index, count) if isinstance(index, np.ndarray) else Lookup(index=index, in_order=False)
 
 
 class Predictor(Node):
@@ -120,13 +105,13 @@ class Predictor(Node):
     ) -> Self:
         """`coefficients` asks for link-scale coefficients even where the formula would give cells.
 
-        [fixed] then picks no cells, unless `fixable` says that the inverse link still gives the value that `name` means.
+        [fixed] then picks no cells, unless `fixable` says that the inverse link still gives the value of `name`.
         """
         parsed, holding = parse_formula(formula, name), Holding((), grid)
         if fixable or not coefficients:
             holding = Holding.of(name, grid, priors.fixed, link.allowed, parsed)
         parsed, grid, held = (
-            _with_selectors(parsed, holding, name, priors, coefficients),
+            with_selectors(parsed, holding, name, priors, coefficients),
             holding.grid,
             holding.on_grid(),
         )
@@ -138,9 +123,10 @@ class Predictor(Node):
         common: dict[str, Any] = {"name": name, "link": link, "design": design, "holding": holding, "known": known}
         if holding.rules:
             common |= {"held": link.on_host(held), "edge": np.array(EDGE)}
-        if design.is_cells and not (coefficients or parsed.groups or priors.mentions(f"{name}_coef")):
-            quantity, codes, cell_of_row = _cells(design)
-            given = priors.or_fixed(name, quantity, link.allowed, _held_whole(name, quantity, cell_of_row, by_row))
+        has_coefficient_priors = priors.mentions(f"{name}_coef") and not priors.fixed.has_whole(name)
+        if design.is_cells and not (coefficients or parsed.groups or has_coefficient_priors):
+            quantity, codes, cell_of_row = cells_of(design)
+            given = priors.or_fixed(name, quantity, link.allowed, held_whole(name, quantity, cell_of_row, by_row))
             default = as_prior(link.cell_prior, name)
             block = Parameter.given(name, [prior or default for prior in given], quantity, link.allowed)
             common |= {} if block.is_free.all() else {"edge": np.array(EDGE)}
@@ -158,7 +144,7 @@ class Predictor(Node):
         is_used = design.in_use & np.isnan(held)
         used = columns[index[is_used]] if is_used.any() else columns
         fixed = Coefficients.of(f"{name}_coef", list(terms.columns), used, priors, link.intercept_prior)
-        random, groups = _random_effects(name, parsed.groups, grid, priors)
+        random, groups = random_effects(name, parsed.groups, grid, priors)
         return cls(
             blocks=(fixed, *random),
             matrix=np.ascontiguousarray(columns.T[:, index]),
@@ -284,6 +270,15 @@ class Predictor(Node):
         matrix = terms[list(fixed.reports[fixed.name].axes["term"])].to_numpy().T
         return self.replace(matrix=matrix, offset=offsets, **common)
 
+    def on_cells(self, columns: Mapping[str, np.ndarray], axes: int) -> Self:
+        """As `on`, with the random effects, for columns that broadcast to a grid with this many axes."""
+        shape = np.broadcast_shapes((1,) * axes, *(values.shape for values in columns.values()))
+        flat = {name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()}
+        effects = zip(self.design.formula.groups, self.blocks[2:], strict=True)
+        groups = tuple(Lookup.of(known_groups(block, group, flat), block.size) for group, block in effects)
+        whole = self.on(flat, math.prod(shape)).replace(blocks=self.blocks, groups=groups)
+        return whole.moved(lambda array: array.reshape(shape))
+
 
 def group_units(units: int, *parts: Predictor | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Group the units that agree in every part: one unit of each group, and each unit's group."""
@@ -294,49 +289,6 @@ def group_units(units: int, *parts: Predictor | np.ndarray) -> tuple[np.ndarray,
     rows = np.ascontiguousarray(np.concatenate(varying, 1, dtype=float) + 0.0)
     group = pd.factorize(np.array([row.tobytes() for row in rows], object))[0]
     return np.unique(group, return_index=True)[1], group.astype(np.int32)
-
-
-def _cells(design: Design) -> tuple[Quantity, np.ndarray, np.ndarray]:
-    """The cells in use, their level codes, and the cell of each distinct row."""
-    if not design.factors:
-        return Quantity(), np.zeros((1, 0), int), np.zeros(len(design.rows), int)
-    codes, cell_of_row = np.unique(design.level_codes(design.rows), axis=0, return_inverse=True)
-    levels = [np.array(design.levels(factor), object) for factor in design.factors]
-    names = [":".join(design.formula.variables[factor]) for factor in design.factors]
-    present = [list(own[np.unique(column)]) for own, column in zip(levels, codes.T, strict=True)]
-    if np.prod([len(own) for own in present]) == len(codes) and len(set(names)) == len(names):
-        return Quantity(dict(zip(names, present, strict=True))), codes, cell_of_row.ravel()
-    labels = [", ".join(own[code] for own, code in zip(levels, cell, strict=True)) for cell in codes]
-    return Quantity({":".join(names): labels}), codes, cell_of_row.ravel()
-
-
-def _with_selectors(formula: Formula, holding: Holding, name: str, priors: Priors, coefficients: bool) -> Formula:
-    """A formula that [fixed] leaves nothing to estimate gives way to one whose cells hold the fixed values."""
-    grid = holding.grid
-    if holding.rules and not np.any(np.isnan(holding.on_grid()) & (grid.needed | grid.optional)):
-        if coefficients:
-            raise InputError(f"[fixed] cannot hold every cell of {name} in this model. Leave some to be estimated.")
-        formula = parse_formula("~ " + ":".join(f"C(`{column}`)" for column in holding.columns), name)
-    elif priors.fixed.has_whole(name) and not coefficients:
-        is_cells = (
-            not formula.groups and Design.learn(formula, grid.where(grid.needed & False, grid.needed), name).is_cells
-        )
-        formula = formula if is_cells else parse_formula("~ 1", name)
-    return dataclasses.replace(formula, selectors=holding.columns)
-
-
-def _held_whole(name: str, quantity: Quantity, cell_of_row: np.ndarray, by_row: np.ndarray) -> np.ndarray:
-    """The value of each cell that [fixed] holds in all its rows, and NaN for the others."""
-    low, high = np.full(quantity.size, np.inf), np.full(quantity.size, -np.inf)
-    with np.errstate(invalid="ignore"):
-        np.minimum.at(low, cell_of_row, by_row)
-        np.maximum.at(high, cell_of_row, by_row)
-    for cell in np.flatnonzero(low < high)[:1]:
-        raise InputError(
-            f"[fixed] gives all of {quantity.rows(name)[cell]} away, at different values. Put the columns that its keys "
-            f"name in the formula for {name}."
-        )
-    return low
 
 
 def _split_offsets(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray | None]:
@@ -351,32 +303,6 @@ def _refuse_not_finite(table: pd.DataFrame, design: Design, grid: Grid) -> None:
             f"{grid.place(cell, design.index.shape)}: {table.columns[column]}, in the formula for {design.parameter}, "
             "is not a finite number. Look for a logarithm of zero, or the scale() of a column that never varies."
         )
-
-
-def group_labels(columns: Sequence[np.ndarray]) -> np.ndarray:
-    """The label of each row's group, for `(1 | a)` or `(1 | a:b)`."""
-    texts = [[f"{value:.15g}" if isinstance(value, float) else str(value) for value in column] for column in columns]
-    return np.array([":".join(cell) for cell in zip(*texts, strict=True)], object)
-
-
-def _random_effects(
-    name: str, groups: Sequence[tuple[str, ...]], grid: Grid, priors: Priors
-) -> tuple[list[Block], tuple[Lookup, ...]]:
-    if not groups:
-        return [], ()
-    titles = [":".join(group) for group in groups]
-    blocks: list[Block] = [Parameter.of(f"{name}_sd", priors, "HalfNormal(1)", Quantity({"group": titles}), POSITIVE)]
-    lookups = []
-    for which, (title, group) in enumerate(zip(titles, groups, strict=True)):
-        names = [grid.column(written, name) for written in group]
-        first, index = distinct_cells([grid.columns[column] for column in names], grid.in_use(names, name))
-        labels = group_labels([np.broadcast_to(grid.columns[column], index.shape).ravel()[first] for column in names])
-        order = sorted(range(len(labels)), key=lambda level: natural_order(labels[level]))
-        effect = f"{name}_by_{title}"
-        reports = {effect: Quantity({title: list(labels[order])})}
-        blocks.append(Effects(name=effect, reports=reports, count=len(labels), sd=f"{name}_sd", which=which))
-        lookups.append(Lookup.of(np.argsort(order)[np.maximum(index, 0)], len(labels)))
-    return blocks, tuple(lookups)
 
 
 def parts_of(tree: Any, kind: type | tuple[type, ...]) -> list[Any]:

@@ -39,6 +39,7 @@ class Fixed:
                 raise InputError(f"[fixed] names {key} twice. Keep one.")
         self._taken: set[str] = set()
         self._offered: dict[str, None] = {}
+        self._by_level: set[str] = set()
         self._misses: dict[str, str] = {}
         self._rename: Callable[[str], str] = str
 
@@ -69,8 +70,9 @@ class Fixed:
         return values
 
     def rules(self, name: str, allowed: tuple[float, float]) -> list[Rule]:
-        """The keys that pick cells of `name` by their levels. The caller must `take` each one, or say why it `missed`."""
+        """The keys that pick cells of `name` by their levels. The caller must `take` each, or say why it `missed`."""
         rules = []
+        self._by_level.add(name)
         for key in (key for key in self.given if stem_of(key) == name and key.rstrip().endswith("]")):
             parts = re.split(r",(?=[^,]*=)", key.partition("[")[2].rstrip()[:-1])
             found = [*filter(None, map(_CONDITION.fullmatch, parts))]
@@ -92,18 +94,20 @@ class Fixed:
     def missed(self, key: str, reason: str) -> None:
         self._misses[key] = reason
 
-    def refuse_unused(self, reported: Collection[str], formulas: Collection[str]) -> None:
-        """`reported` names the model's quantities, and `formulas` the parameters that have one."""
+    def refuse_unused(self, known: Collection[str]) -> None:
+        """`known` names the model's quantities and formulas."""
         for key in (key for key in self.given if key not in self._taken):
             name = stem_of(key)
             if key in self._misses:
                 raise InputError(f"{key} in [fixed] fixes nothing: {self._misses[key]}")
-            if name in (*reported, *formulas) and name not in self._offered and f"{name}_coef" not in self._offered:
+            if name in known and name not in (*self._offered, *self._by_level):
                 raise InputError(
                     f"[fixed] names {key}, but this model cannot fix {name}. Fix the parameters that it follows from, "
                     "or give it a narrow prior."
                 )
-            by_level = f' To fix cells of a formula, name their level, as in "{name}[time=3]".' * (name in formulas)
+            by_level = f' To fix cells of a formula, name their level, as in "{name}[time=3]".' * (
+                name in self._by_level
+            )
             raise InputError(
                 f"[fixed] names {key}, which is no parameter that this model can fix.{by_level} "
                 f"{choices(key, self._offered)}"
