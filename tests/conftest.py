@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 
 from jaxeco.cli import OBJECTS_BETWEEN_COLLECTIONS
-from jaxeco.inference import posterior, runtime, trial
+from jaxeco.inference import runtime
 from tests.fits import bounds, closed, rich  # noqa: F401  Fixtures that several folders share.
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
@@ -23,8 +23,10 @@ def pytest_configure():
     flags = ["--xla_backend_optimization_level=0"]
     flags += ["--xla_cpu_use_fusion_emitters=false"] * version("jax").startswith("0.10.")
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
-    as_shipped, samplers = runtime._options_for, (posterior._one_chain, trial.one_by_one, trial.in_lanes)
-    runtime._options_for = lambda function: as_shipped(function) if function in samplers else {}
+    as_shipped, samplers = runtime._options_for, ("_one_chain", "one_by_one", "in_lanes", "transitions")
+    runtime._options_for = lambda function: (
+        as_shipped(function) if getattr(function, "__name__", "") in samplers else {}
+    )
 
 
 def pytest_make_parametrize_id(val, argname):
