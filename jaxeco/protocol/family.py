@@ -2,9 +2,10 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self, dataclass_transform
+from types import MappingProxyType
+from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,14 @@ def formula(default: str | None = "~ 1") -> Any:
 def option(default: Any, *allowed: str, **short: str) -> Any:
     """Marks a field as one of some words, or their `short` forms. Case, hyphens and underscores do not count."""
     return dataclasses.field(default=default, metadata={"allowed": allowed, "short": short})
+
+
+class Findings(NamedTuple):
+    """`sentences` open the report and tell of the quantities in `covers`. `tables`, by title, follow the answer."""
+
+    sentences: Sequence[str] = ()
+    covers: Collection[str] = ()
+    tables: Mapping[str, pd.DataFrame] = MappingProxyType({})
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
@@ -111,6 +120,15 @@ class Family:
     def detection_curve(self, study: Any, survey: Survey, draws: Mapping[str, np.ndarray]) -> dict[str, Any] | None:
         """A histogram (`edges`, `heights`) and `curves` [draw, point] at `distances`, on one scale with a `label`."""
         return None
+
+    def findings(self, study: Any, survey: Survey, draws: Mapping[str, np.ndarray], summary: pd.DataFrame) -> Findings:
+        """What a report of this family opens with. `draws` are flat, or one row at a maximum."""
+        return Findings()
+
+    @classmethod
+    def unit_notes(cls, survey: Survey, quantities: Collection[str]) -> list[str]:
+        """Sentences that give the units of these quantities, such as the area that density is for."""
+        return []
 
     def widened(self, study: Any, draws: Mapping[str, np.ndarray]) -> Self | None:
         """A model whose bound on a latent count is higher, if these draws [draw, ...] reach the present one."""
@@ -197,7 +215,9 @@ class Family:
         real = self.survey(None if is_design else given) if has_data else None
         if real is not None and not design:
             return real
+        return self._planned(design, real)
 
+    def _planned(self, design: Mapping[str, Any], real: Survey | None) -> Survey:
         def plan(full: Mapping[str, Any]) -> Survey:
             return _labelled(self.plan(full)) if real is None else self.plan_beside(full, real)
 

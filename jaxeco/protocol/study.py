@@ -148,6 +148,11 @@ class Study(Node):
         """The blocks that `full_log_likelihood` leaves out, and that AIC therefore does not count."""
         return ()
 
+    @property
+    def uncounted_parameters(self) -> int:
+        """The number of free coordinates that AIC leaves out besides those."""
+        return 0
+
     def number_seen(self, data: Arrays) -> Arrays:
         """For counts in `estimates`, what their intervals stay above. By default, the least that an estimate can be."""
         return {}
