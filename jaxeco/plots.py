@@ -43,6 +43,7 @@ def trace(fit: Any, names: Names = None) -> Any:
     import xarray as xr
 
     fit = as_fitted(fit)
+    fit.require_posterior("A trace plot")
     rows = itertools.islice(fit_charts.elements(fit, names), _most(names))
     chains = {
         _literal(row): (("chain", "draw"), fit.draws[name].reshape(*fit.draws[name].shape[:2], -1)[..., at])

@@ -108,6 +108,7 @@ def _prior_weights(given: Any, names: list[str]) -> np.ndarray:
 
 def _refuse_unlike(fits: Mapping[str, Fitted]) -> None:
     for name, fit in fits.items():
+        fit.require_posterior(f"{name}: a marginal likelihood")
         study = fit.study
         if study.explained is None:
             raise InputError(f"{name} is a {fit.model.name} fit, which has no marginal likelihood to be averaged by.")

@@ -53,6 +53,8 @@ class Replicates:
 
 def replicates(fit: Fitted, prior: bool, draws: int | None = None, seed: int = 0) -> Replicates:
     study = fit.study
+    if prior:
+        fit.require_posterior("A prior predictive check")
     tallies = study.quantities("tally")
     if not tallies:
         raise InputError("This model has no predictive check: its study gives no `tallies` to compare.")
@@ -68,9 +70,9 @@ def replicates(fit: Fitted, prior: bool, draws: int | None = None, seed: int = 0
             copies = runtime.run(_from_prior, study.ready_to_simulate({}), key, draws=draws)
             expected = {name: values.mean(0) for name, values in copies.items()}
         else:
-            picks = fit.picks(draws)
+            picks = np.divmod(fit.picks(draws), fit.shape[1])
             ready = study.ready_to_replicate(
-                {name: values[picks] for name, values in fit.flat_draws.items() if name in study.parameters}
+                {name: values[picks].astype(float) for name, values in fit.draws.items() if name in study.parameters}
             )
             chunks = fit.over_draws(_from_draw, draws, ready, seed)
             copies, expected = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
@@ -133,6 +135,7 @@ def _parameters(study: Study, seed: Array, *, draws: int) -> Arrays:
 
 def prior_draws(fit: Fitted) -> Arrays:
     """The parameters and what follows from them, with NaN where the prior is improper."""
+    fit.require_posterior("A draw from the priors")
     draws = int(np.clip(PRIOR_VALUES // len(fit.summary), FEWEST_DRAWS, PRIOR_DRAWS))
     with runtime.computing():
         return runtime.run(_parameters, fit.study, runtime.key_for(fit.run["seed"]), draws=draws)

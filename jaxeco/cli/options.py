@@ -22,6 +22,11 @@ Draws = Annotated[int, Option(help="Draws kept from each chain.")]
 Warmup = Annotated[int | None, Option(help="Warm-up iterations. By default they grow with the model.")]
 Device = Annotated[str, Option(help="auto, cpu, gpu, or some by number: gpu:0,1.")]
 Precision = Annotated[str, Option(help="double or single.")]
+Method = Annotated[str, Option(help="mcmc for the posterior, or ml for maximum likelihood.")]
+CHat = Annotated[
+    str | None,
+    Option(help="With ml: multiply variances by this number, or by its estimate.", metavar="NUMBER|estimate"),
+]
 Strict = Annotated[bool, Option("--strict", help="Exit 3 on a warning or a failed calibration.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the results that --out holds.")]
 Report = Annotated[bool, Option("--report/--no-report", help="Draw report.html.")]

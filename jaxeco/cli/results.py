@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from jaxeco.cli import options
 from jaxeco.errors import InputError
-from jaxeco.fitting.defaults import CHAINS, DRAWS
+from jaxeco.fitting.defaults import CHAINS, DRAWS, POSTERIOR
 
 OutFile = Annotated[Path | None, Option(help="A CSV file for the table.", metavar="FILE.csv", show_default=False)]
 
@@ -24,6 +24,9 @@ def inspect(file: Annotated[str, Argument(help="A data file.", metavar="FILE", s
 def fit(
     model: options.ModelFile,
     data: options.Data = None,
+    method: options.Method = POSTERIOR,
+    c_hat: options.CHat = None,
+    profile: Annotated[bool, Option("--profile", help="With ml: profile likelihood intervals.")] = False,
     chains: options.Chains = CHAINS,
     draws: options.Draws = DRAWS,
     warmup: options.Warmup = None,
@@ -44,7 +47,7 @@ def fit(
     from jaxeco.results.storage import claim
 
     with options.naming(model):
-        fitting = Fitting.of(model, data, chains, draws, warmup, seed, device, precision)
+        fitting = Fitting.of(model, data, chains, draws, warmup, seed, device, precision, method, c_hat, profile)
     folder = claim(out or Path(f"{model.stem}-fit"), fitting.fingerprint, overwrite, numbered=out is None)
     result = fitting.run(quiet)
     result.save(folder, overwrite=overwrite, report=report, checks=checks)

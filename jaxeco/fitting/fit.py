@@ -14,9 +14,11 @@ from jaxeco.data.survey import Survey
 from jaxeco.errors import Caution, InputError
 from jaxeco.protocol.family import Family
 from jaxeco.report.fit_report import check_section, fit_fragment, fit_page
+from jaxeco.report.maximum_wording import likelihood_line
 from jaxeco.report.page import add_report, render
 from jaxeco.results import prediction, storage, units
 from jaxeco.results.fitted import Fitted
+from jaxeco.results.maximum import fitted_kind
 from jaxeco.results.stored_model import rebuilt, refuse_other_model
 from jaxeco.results.summary import as_text
 
@@ -33,13 +35,13 @@ class Check(Replicates):
 
 
 class Fit:
-    """`tree` holds the draws in ArviZ's schema, and `run` what run.json does."""
+    """A posterior or a maximum. `tree` holds the draws in ArviZ's schema, and `run` what run.json does."""
 
     def __init__(
         self, tree: xr.DataTree, run: dict[str, Any], survey: Survey, model: Family | None = None, **known: Any
     ) -> None:
         self.tree, self.run = tree, run
-        self._fitted = Fitted(tree, run, survey, model, **known)
+        self._fitted = fitted_kind(run)(tree, run, survey, model, **known)
 
     @property
     def model(self) -> Family:
@@ -55,7 +57,7 @@ class Fit:
         return self._fitted.summary.copy()
 
     def states(self) -> pd.DataFrame:
-        """The posterior mean of each site's or animal's latent state: for an indicator, its probability."""
+        """The mean, given the data, of each site's or animal's latent state: for an indicator, its probability."""
         means = self.tree["states"].to_dataset() if "states" in self.tree else xr.Dataset()
         by_axes: dict[tuple[Any, ...], list[Any]] = {}
         for name, variable in means.items():
@@ -100,7 +102,7 @@ class Fit:
             if "states" in self.tree:
                 write_csv(self.states(), scratch / "states.csv")
             # Built in memory, because HDF5 does not survive a full disk.
-            (scratch / "posterior.nc").write_bytes(self.tree.to_netcdf(engine="h5netcdf"))
+            (scratch / _tree_file(self.run)).write_bytes(self.tree.to_netcdf(engine="h5netcdf"))
             storage.save_survey(self._fitted.survey, scratch / "survey.npz")
             storage.write_json(self.run, scratch / storage.RUN_FILE)
         if report:
@@ -110,6 +112,8 @@ class Fit:
     def _summary_as_written(self) -> pd.DataFrame:
         """Counts are written as 75, not 75.0."""
         table, quantities = self._fitted.summary.reset_index(), self._fitted.quantities.values()
+        if self._fitted.is_maximum:
+            return table
         whole = np.repeat([each.whole for each in quantities], [each.size for each in quantities])
         for column in WHOLE_COLUMNS:
             cells = zip(table[column], whole, strict=True)
@@ -123,6 +127,9 @@ class Fit:
 
     def __repr__(self) -> str:
         run, survey = self.run, self._fitted.survey
+        if self._fitted.is_maximum:
+            heading = f"{run['model']['family']} on {survey.name}, by maximum likelihood"
+            return "\n".join([heading, as_text(self._fitted.summary), *self._fitted.unit_notes, likelihood_line(run)])
         heading = (
             f"{run['model']['family']} on {survey.name}: {run['chains']} chains of {run['draws']:,} draws, "
             f"{run['cpu_seconds']['sample']:.2g} CPU seconds of sampling"
@@ -130,8 +137,12 @@ class Fit:
         return "\n".join([heading, as_text(self._fitted.summary[SHOWN]), *self._fitted.unit_notes])
 
 
+def _tree_file(run: dict[str, Any]) -> str:
+    return "maximum.nc" if run.get("method") == "ml" else "posterior.nc"
+
+
 def load_fit(folder: Path, run: dict[str, Any], model: Family | None = None) -> Fit:
-    with storage.reading(folder / "posterior.nc"), xr.open_datatree(folder / "posterior.nc", engine="h5netcdf") as tree:
+    with storage.reading(path := folder / _tree_file(run)), xr.open_datatree(path, engine="h5netcdf") as tree:
         loaded = tree.load()
     survey = storage.load_survey(folder / "survey.npz")
     if model is not None:

@@ -1,4 +1,4 @@
-"""From a model and its data to a checked posterior."""
+"""From a model and its data to a checked posterior, or a maximum of the likelihood."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,9 +11,10 @@ from jaxeco.checks.identifiability import identifiability_cautions
 from jaxeco.data.simulated import settings_for
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
-from jaxeco.errors import Caution, InputError, announce, whole_number
-from jaxeco.fitting.defaults import CHAINS, DRAWS
+from jaxeco.errors import Caution, InputError, announce, choices, whole_number
+from jaxeco.fitting.defaults import CHAINS, DRAWS, MAXIMUM, METHODS, POSTERIOR
 from jaxeco.fitting.fit import Fit
+from jaxeco.fitting.maximum import maximised, stated_c_hat, study_to_maximise
 from jaxeco.inference import runtime
 from jaxeco.inference.effort import ATTEMPTS, FITS, first_effort, next_effort
 from jaxeco.inference.posterior import sample_posterior
@@ -39,13 +40,19 @@ def fit(
     device: str = "auto",
     precision: str = "double",
     quiet: bool = False,
+    method: str = POSTERIOR,
+    c_hat: float | str | None = None,
+    profile: bool = False,
 ) -> Fit:
     """Fit a model, or a model file, to `data`: a path, a DataFrame, an array or the keys of [data].
 
     A run with divergences, or one that has not converged, is repeated with more effort unless `warmup` is given.
     What is still wrong is raised as an `InferenceWarning` and kept in `Fit.warnings`.
+
+    `method="ml"` maximises the likelihood, and takes no chains, draws or warm-up. Its variances are multiplied by
+    `c_hat`, a number or "estimate". With `profile`, its intervals are from the profile likelihood.
     """
-    result = Fitting.of(model, data, chains, draws, warmup, seed, device, precision).run(quiet)
+    result = Fitting.of(model, data, chains, draws, warmup, seed, device, precision, method, c_hat, profile).run(quiet)
     announce(result.warnings)
     return result
 
@@ -58,9 +65,39 @@ def spelt_out(model: Family, study: Study) -> dict[str, Any]:
     return model.settings() | {"priors": study.priors}
 
 
+def checked_options(
+    chains: int,
+    draws: int,
+    warmup: int | None,
+    seed: int,
+    device: str,
+    precision: str,
+    method: str = POSTERIOR,
+    c_hat: float | str | None = None,
+    profile: bool = False,
+) -> dict[str, Any]:
+    """Those that bear on the method's result, as run.json has them."""
+    if (word := str(method).strip().casefold()) not in METHODS:
+        raise InputError(f"method cannot be {method!r}. {choices(method, METHODS)}")
+    common = {"seed": whole_number(seed, "seed", 0, 2**63 - 1), "device": device, "precision": precision}
+    if word == MAXIMUM:
+        if precision != "double":
+            raise InputError("Maximum likelihood needs double precision. Leave precision out.")
+        c_hat = 1.0 if c_hat is None else stated_c_hat(c_hat)
+        return {"method": word, **common, "c_hat": c_hat, "profile": bool(profile)}
+    if c_hat is not None or profile:
+        raise InputError('c-hat and profile intervals are for maximum likelihood. Add --method ml, or method="ml".')
+    return {
+        "chains": whole_number(chains, "chains", 1, 1024),
+        "draws": whole_number(draws, "draws", 4, 10_000_000),
+        "warmup": None if warmup is None else whole_number(warmup, "warmup", 0, 10_000_000),
+        **common,
+    }
+
+
 @dataclass(frozen=True, eq=False)
 class Fitting:
-    """A fit whose input has passed every check, and that has not been sampled yet."""
+    """A fit whose input has passed every check, and that has not been run yet."""
 
     model: Family
     survey: Survey
@@ -70,20 +107,21 @@ class Fitting:
     """The keys of [data] by which the survey was read."""
 
     @classmethod
-    def of(
-        cls, model: Any, data: Any, chains: int, draws: int, warmup: int | None, seed: int, device: str, precision: str
-    ) -> "Fitting":
-        options: dict[str, Any] = {
-            "chains": whole_number(chains, "chains", 1, 1024),
-            "draws": whole_number(draws, "draws", 4, 10_000_000),
-            "warmup": None if warmup is None else whole_number(warmup, "warmup", 0, 10_000_000),
-            "seed": whole_number(seed, "seed", 0, 2**63 - 1),
-            "device": device,
-            "precision": precision,
-        }
-        model = as_model(model)
-        survey = model.survey(data)
+    def of(cls, model: Any, data: Any, *given: Any) -> "Fitting":
+        """`given` are the arguments of `checked_options`."""
+        options, model = checked_options(*given), as_model(model)
+        if model.candidates:
+            raise InputError(
+                "[candidates] lists several models. Fit and rank them all with `jaxeco compare MODEL.toml`, or "
+                "jaxeco.compare(model). To fit one, write its formulas in their place."
+            )
+        return cls.bound(model, model.survey(data), options, data_source(model, data))
+
+    @classmethod
+    def bound(cls, model: Family, survey: Survey, options: dict[str, Any], source: dict[str, Any]) -> "Fitting":
         with runtime.computing():
+            if options.get("method") == MAXIMUM:
+                return cls(model, survey, study_to_maximise(model, survey), options, source)
             study = model.bind(survey)
             study.refuse_impossible(survey.name)
         values = sum(quantity.size for quantity in study.quantities().values()) * options["chains"] * options["draws"]
@@ -92,21 +130,46 @@ class Fitting:
                 f"The posterior would hold {values:,} values, past the limit of {MOST_STORED_VALUES:,}. "
                 "Ask for fewer draws."
             )
-        return cls(model, survey, study, options, _source(model, data))
+        return cls(model, survey, study, options, source)
 
     @property
     def fingerprint(self) -> str:
         return storage.fingerprint("fit", spelt_out(self.model, self.study) | {"data": None}, self.survey, self.options)
 
     def run(self, quiet: bool) -> Fit:
+        if not quiet:
+            print(describe(self.survey), flush=True)
+        return self._maximum() if self.options.get("method") == MAXIMUM else self._posterior(quiet)
+
+    def _record(self, settings: dict[str, Any], cautions: list[Caution]) -> dict[str, Any]:
+        device = runtime.devices_named(self.options["device"])[0]
+        return {
+            "format_version": storage.FORMAT_VERSION,
+            "kind": "fit",
+            "fingerprint": self.fingerprint,
+            "model": {key: value for key, value in (settings | {"data": self.source}).items() if value != {}},
+            "given_priors": self.model.settings().get("priors", {}),
+            "warnings": [caution._asdict() for caution in cautions],
+            "data": describe(self.survey),
+            **self.options,
+            "device": f"{device.platform}:{device.id}",
+            "versions": storage.versions(),
+        }
+
+    def _maximum(self) -> Fit:
+        clock = runtime.Clock()
+        tree, record, cautions = maximised(self.model, self.survey, self.study, self.options)
+        run = self._record(self.model.settings() | {"priors": {}}, cautions) | record | {"cpu_seconds": clock.read()}
+        return Fit(tree, run, self.survey, self.model, study=self.study)
+
+    def _posterior(self, quiet: bool) -> Fit:
         study, options = self.study, self.options
         chains, draws, quantities = options["chains"], options["draws"], study.quantities()
         device = runtime.devices_named(options["device"])[0]
         if not quiet:
-            print(describe(self.survey))
             print_priors(study.priors)
         effort = first_effort(study, options["warmup"])
-        began, sampling = runtime.Clock(), 0.0
+        began, sampling, discarded = runtime.Clock(), 0.0, []
         for attempt in range(1, ATTEMPTS + 1):
             clock = runtime.Clock()
             with progress("Chains" if attempt == 1 else "Chains again, with more effort", chains, quiet) as advance:
@@ -124,6 +187,7 @@ class Fitting:
             more = next_effort(study, effort, FITS, slow, FITS.diverged(divergences, chains * draws * effort.thin))
             if options["warmup"] is not None or attempt == ATTEMPTS or more is None:
                 break
+            discarded.append(effort._asdict() | {"divergences": divergences, "slow": slow})
             effort = more
 
         cautions = [
@@ -132,29 +196,19 @@ class Fitting:
             *identifiability_cautions(study, posterior.draws),
             *(Caution(*entry) for entry in study.cautions(posterior.values)),
         ]
-        settings = spelt_out(self.model, study) | {"data": self.source}
-        run = {
-            "format_version": storage.FORMAT_VERSION,
-            "kind": "fit",
-            "fingerprint": self.fingerprint,
-            "model": {key: value for key, value in settings.items() if value != {} or key != "data"},
-            "given_priors": self.model.settings().get("priors", {}),
-            "warnings": [caution._asdict() for caution in cautions],
-            "data": describe(self.survey),
-            **options,
+        run = self._record(spelt_out(self.model, study), cautions) | {
             **effort._asdict(),
             "attempts": attempt,
+            "discarded": discarded,
             "gradients": int(posterior.gradients.sum()),
-            "device": f"{device.platform}:{device.id}",
             "cpu_seconds": {"compile": began.read()["compile"], "sample": sampling},
-            "versions": storage.versions(),
             "whole_numbers": {name: quantity.whole for name, quantity in quantities.items()},
         }
         tree = posterior_tree(posterior, quantities | study.quantities("unit"), self.survey)
         return Fit(tree, run, self.survey, self.model, study=study, summary=summary)
 
 
-def _source(model: Family, data: Any) -> dict[str, Any]:
+def data_source(model: Family, data: Any) -> dict[str, Any]:
     """A record must name the file that was read, which need not be the model's own."""
     takes_files = type(model).survey is Family.survey and not isinstance(data, Survey)
     return Source.from_settings(settings_for(model.data, data) if takes_files else model.data).settings()

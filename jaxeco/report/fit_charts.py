@@ -52,6 +52,7 @@ def scalars(fit: Fitted) -> list[str]:
 
 def posterior_charts(fit: Fitted, names: Names, prior: Mapping[str, np.ndarray] | None = None) -> Iterator[Chart]:
     """Histograms, with the interval of the summary. With draws of the `prior`, only for quantities that have one."""
+    fit.require_posterior("A histogram of draws")
     for row, name, at in elements(fit, names):
         values, whole = _element(fit.flat_draws[name], at), fit.quantities[name].whole
         before = _element(prior[name], at) if prior is not None and name in prior else np.zeros(0)
@@ -92,23 +93,23 @@ def series_charts(fit: Fitted, names: Names = None) -> Iterator[Chart]:
     arrays = {name: each for name, each in in_order(fit.quantities).items() if each.size > 1}
     for name in chosen(names, list(arrays)):
         quantity = arrays[name]
-        values = fit.summary.loc[quantity.rows(name), ["q50", "q2.5", "q97.5"]].to_numpy().T.reshape(3, *quantity.shape)
-        axes = list(quantity.axes)
+        values = fit.summary.loc[quantity.rows(name), list(fit.band)].to_numpy(float).T.reshape(3, *quantity.shape)
+        values, axes = np.where(np.isfinite(values), values, np.nan), list(quantity.axes)
         timed = [at for kind in TIME_AXES for at, axis in enumerate(axes) if axis.rpartition("_")[2] == kind]
         if timed and quantity.shape[timed[0]] > 1 and not name.endswith("_coef"):
-            yield _over_time(name, quantity, values, timed[0])
+            yield _over_time(name, quantity, values, timed[0], fit.band_words)
         elif name.endswith("_coef") and len(axes) == 2 and quantity.shape[1] <= MOST_ROWS:
             first, second = quantity.axes.values()
             for at, term in enumerate(second):
-                yield _listed(f"{name}: {term}", list(first), values[:, :, at], True)
+                yield _listed(f"{name}: {term}", list(first), values[:, :, at], True, fit.band_words)
         else:
             labels = [row[len(name) + 1 : -1] for row in quantity.rows(name)]
             kept = np.array(labels) != INTERCEPT
             values, labels = values.reshape(3, -1)[:, kept], [label for label in labels if label != INTERCEPT]
-            yield _listed(spoken(name), labels, values, name.endswith("_coef") or "_by_" in name)
+            yield _listed(spoken(name), labels, values, name.endswith("_coef") or "_by_" in name, fit.band_words)
 
 
-def _over_time(name: str, quantity: Quantity, values: np.ndarray, position: int) -> Chart:
+def _over_time(name: str, quantity: Quantity, values: np.ndarray, position: int, words: str) -> Chart:
     axis = list(quantity.axes)[position]
     labels, others = quantity.axes[axis], Quantity({key: own for key, own in quantity.axes.items() if key != axis})
     lines = np.moveaxis(values, position + 1, -1).reshape(3, others.size, len(labels))
@@ -129,19 +130,19 @@ def _over_time(name: str, quantity: Quantity, values: np.ndarray, position: int)
         marks.append(Line(x=x, y=middle, colour=shade, label=row[1:-1]))
     rest = f" The first {count} of {others.size:,} series are drawn." * (others.size > count)
     title = f"{spoken(name)} by {axis.rpartition('_')[2]}"
-    return Chart(title, marks, axis.rpartition("_")[2], name, INTERVALS + rest, columns=None if spaced else labels)
+    return Chart(title, marks, axis.rpartition("_")[2], name, words + rest, columns=None if spaced else labels)
 
 
-def _listed(title: str, labels: list[str], values: np.ndarray, is_effect: bool) -> Chart:
+def _listed(title: str, labels: list[str], values: np.ndarray, is_effect: bool, words: str) -> Chart:
     """Too many to name are put in order, which still shows how much they differ."""
     if len(labels) > MOST_ROWS:
         picks = np.unique(np.linspace(0, len(labels) - 1, MOST_POINTS).astype(int))
         middle, low, high = values[:, np.argsort(values[0])[picks]]
         marks: list[Mark] = [Band(x=picks + 1, y=low, high=high), Points(x=picks + 1, y=middle)]
-        return Chart(title, marks, f"all {len(labels):,}, in order of their medians", caption=INTERVALS)
+        return Chart(title, marks, f"all {len(labels):,}, in order", caption=words)
     marks = [Line(x=[0, 0], y=[-0.5, len(labels) - 0.5], colour=GREY, dashed=True)] * is_effect
     marks.append(Points(x=values[0], y=np.arange(len(labels)), low=values[1], high=values[2]))
-    return Chart(title, marks, caption=INTERVALS + " On the link scale." * is_effect, rows=labels)
+    return Chart(title, marks, caption=words + " On the link scale." * is_effect, rows=labels)
 
 
 def thinned(fit: Fitted) -> dict[str, np.ndarray]:
@@ -152,13 +153,14 @@ def detection_charts(fit: Fitted) -> Iterator[Chart]:
     with runtime.computing():
         found = fit.model.detection_curve(fit.study, fit.survey, thinned(fit))
     if found:
-        curve, x = fit.intervals(np.asarray(found["curves"])), np.asarray(found["distances"])
+        middle, low, high = fit.intervals(np.asarray(found["curves"]))[list(fit.band)].to_numpy().T
+        x = np.asarray(found["distances"])
         marks = [
             Bars(x=np.asarray(found["edges"]), y=np.asarray(found["heights"]), colour=GREY, label="observed"),
-            Band(x=x, y=curve["q2.5"].to_numpy(), high=curve["q97.5"].to_numpy()),
-            Line(x=x, y=curve["q50"].to_numpy(), label="fitted"),
+            Band(x=x, y=low, high=high),
+            Line(x=x, y=middle, label="fitted"),
         ]
-        yield Chart("Detection against distance", marks, "distance", found["label"], "Median with a 95% band.")
+        yield Chart("Detection against distance", marks, "distance", found["label"], fit.band_words)
 
 
 def check_charts(check: Replicates) -> Iterator[Chart]:

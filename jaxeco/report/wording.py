@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from jaxeco.errors import listing
 from jaxeco.results.fitted import Fitted
@@ -33,7 +34,7 @@ MEANINGS = {
     "p": "detection probability",
 }
 """What the field's usual symbols stand for, with the likeliest answers to a study's question first."""
-DOUBTING = ("not_identified", "prior_bound", "not_converged")
+DOUBTING = ("not_identified", "prior_bound", "not_converged", "boundary", "several_maxima")
 
 
 def family_title(model: Mapping[str, Any]) -> str:
@@ -72,7 +73,8 @@ def in_order(quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
 def answer(fit: Fitted) -> list[str]:
     sentences = list(_findings(fit))
     rest = " The table has the rest." * (len(sentences) > MOST_SENTENCES)
-    return [*sentences[:MOST_SENTENCES], f"Estimates are posterior medians, unless called most likely.{rest}"]
+    kind = "by maximum likelihood" if fit.is_maximum else "posterior medians, unless called most likely"
+    return [*sentences[:MOST_SENTENCES], f"Estimates are {kind}.{rest}"]
 
 
 def _findings(fit: Fitted) -> Iterator[str]:
@@ -80,14 +82,14 @@ def _findings(fit: Fitted) -> Iterator[str]:
     for name, quantity in in_order(fit.quantities).items():
         if "_by_" in name:
             continue
-        rows = fit.summary.loc[quantity.rows(name)]
+        rows, middle = fit.summary.loc[quantity.rows(name)], fit.band[0]
         is_doubted = any(f" {row}{end}" in doubts for row in rows.index[:500] for end in " ,:")
         flag = " Read the warning below before using this." * is_doubted
         if name.endswith("_coef") and len(quantity.axes) == 1:
             stem = name.removesuffix("_coef")
-            if found := _slopes(stem, quantity, fit.flat_draws[name], fit.run["model"].get(stem)):
+            if found := _slopes(stem, quantity, _chances_positive(fit, name), fit.run["model"].get(stem)):
                 yield found + flag
-        elif name.endswith("_coef") or not len(rows := rows[rows["q50"].notna()]):
+        elif name.endswith("_coef") or not len(rows := rows[rows[middle].notna()]):
             continue
         elif quantity.size == 1:
             yield f"{spoken(rows.index[0])} is {estimate(rows.iloc[0])}.{flag}"
@@ -95,12 +97,23 @@ def _findings(fit: Fitted) -> Iterator[str]:
             each = (f"{estimate(row)} for {_place(str(at), quantity)}" for at, row in rows.iterrows())
             yield f"{spoken(name)} is {'; '.join(each)}.{flag}"
         else:
-            ends = (rows["q50"].idxmin(), rows["q50"].idxmax())
-            low, high = (f"{number(rows['q50'][at])} ({_place(str(at), quantity)})" for at in ends)
+            ends = (rows[middle].idxmin(), rows[middle].idxmax())
+            low, high = (f"{number(rows[middle][at])} ({_place(str(at), quantity)})" for at in ends)
             yield f"{spoken(name)} runs from {low} to {high}.{flag}"
 
 
+def _chances_positive(fit: Fitted, name: str) -> np.ndarray:
+    """For a maximum, one less the one-sided p-value. A coefficient with no standard error has no clear sign."""
+    if not fit.is_maximum:
+        return (fit.flat_draws[name] > 0).mean(0)
+    rows = fit.summary.loc[fit.quantities[name].rows(name)]
+    return ndtr((rows["estimate"] / rows["se"]).fillna(0).to_numpy())
+
+
 def estimate(row: Any) -> str:
+    if "estimate" in row:
+        span = f"95% interval {number(row['low'])} to {number(row['high'])}"
+        return f"{number(row['estimate'])} ({'no interval' if math.isnan(row['low']) else span})"
     if not math.isnan(row["mode"]):
         if row["hdi_low"] == row["hdi_high"]:
             return f"{row['hdi_low']:,.0f} ({row['hdi_mass']:.0%} probability)"
@@ -113,14 +126,14 @@ def _place(row: str, quantity: Quantity) -> str:
     return f"{', '.join(quantity.axes)} {row.partition('[')[2][:-1]}"
 
 
-def _slopes(name: str, quantity: Quantity, draws: np.ndarray, formula: object) -> str:
+def _slopes(name: str, quantity: Quantity, positive: np.ndarray, formula: object) -> str:
     """A coefficient's sign tells which way a quantity moves only where its covariate has one straight term."""
     (terms,) = quantity.axes.values()
     if INTERCEPT not in terms or not isinstance(formula, str):
         return ""
     variables = parse_formula(formula, name).variables
     shares: dict[str, dict[str, float]] = {}
-    for term, share in zip(terms, (draws > 0).mean(0), strict=True):
+    for term, share in zip(terms, positive, strict=True):
         for factor, columns in variables.items():
             if re.search(rf"(^|:){re.escape(factor)}($|:|\[)", term):
                 for column in columns:

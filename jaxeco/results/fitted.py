@@ -1,5 +1,6 @@
 """What a `Fit` holds, for the modules that answer for it. None of this is public."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from operator import itemgetter
@@ -12,12 +13,12 @@ import xarray as xr
 from jax import Array
 
 from jaxeco.data.survey import Survey
-from jaxeco.errors import Caution
+from jaxeco.errors import Caution, InputError
 from jaxeco.inference import runtime
 from jaxeco.inference.posterior import latent_key
 from jaxeco.protocol.family import Family
 from jaxeco.protocol.study import Study
-from jaxeco.results.stored_model import rebuilt
+from jaxeco.results.stored_model import bound, rebuilt
 from jaxeco.results.summary import INTERVAL_COLUMNS, intervals, summarise
 from jaxeco.results.tree import stored_name
 from jaxeco.terms.labels import Quantity
@@ -40,6 +41,7 @@ class Fitted:
     band = ("q50", "q2.5", "q97.5")
     """The columns of the middle and the ends of an interval."""
     band_words = "Medians with 95% intervals."
+    group, leading_axes = "posterior", 2
 
     def __init__(
         self,
@@ -63,8 +65,7 @@ class Fitted:
     def study(self) -> Study:
         model = self.model
         if self._study is None:
-            with runtime.computing():
-                self._study = model.bind(self.survey)
+            self._study = bound(model, self.survey, self.run)
         return self._study
 
     @property
@@ -87,13 +88,16 @@ class Fitted:
     @cached_property
     def quantities(self) -> dict[str, Quantity]:
         """The summary's quantities, as the tree labels them, so that they need no model."""
-        posterior = self.tree["posterior"].dataset
-        return {
-            name: Quantity(
-                {str(axis): list(posterior[axis].values) for axis in posterior[stored_name(name)].dims[2:]}, whole
-            )
-            for name, whole in self.run["whole_numbers"].items()
-        }
+        stored, quantities = self.tree[self.group].dataset, {}
+        for name, whole in self.run["whole_numbers"].items():
+            axes = stored[stored_name(name)].dims[self.leading_axes :]
+            quantities[name] = Quantity({str(axis): list(stored[axis].values) for axis in axes}, whole)
+        return quantities
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The chains, and the draws in each."""
+        return self.run["chains"], self.run["draws"]
 
     @cached_property
     def draws(self) -> dict[str, np.ndarray]:
@@ -103,8 +107,12 @@ class Fitted:
     @cached_property
     def flat_draws(self) -> dict[str, np.ndarray]:
         """The same as floats, with the chains end to end."""
-        count = self.run["chains"] * self.run["draws"]
+        count = math.prod(self.shape)
         return {name: np.asarray(each, float).reshape(count, *each.shape[2:]) for name, each in self.draws.items()}
+
+    def require_posterior(self, what: str) -> None:
+        if self.is_maximum:
+            raise InputError(f"{what} needs a posterior, and this is a maximum likelihood fit. Fit without the method.")
 
     def points(self, most: int | None = None) -> dict[str, np.ndarray]:
         """The quantities along one first axis: here all the draws, or about `most`. Only `intervals` may cut it."""
@@ -116,7 +124,7 @@ class Fitted:
 
     def picks(self, most: int | None) -> np.ndarray:
         """The places of all the draws, or of `most` evenly spaced ones."""
-        count = self.run["chains"] * self.run["draws"]
+        count = math.prod(self.shape)
         return np.arange(count) if most is None or most >= count else np.arange(most) * count // most
 
     def over_draws(
@@ -126,7 +134,7 @@ class Fitted:
 
         Without a `seed`, its key is the one that drew that draw's latents.
         """
-        picks, length = self.picks(most), self.run["draws"]
+        picks, length = self.picks(most), self.shape[1]
         observed, key = self.study.observed, runtime.key_for(self.run["seed"] if seed is None else seed)
         study = self.study if study is None else study
         cells = sum(np.size(leaf) for leaf in jax.tree.leaves(observed))

@@ -17,6 +17,17 @@ from jaxeco.results.storage import as_json
 LONGEST_SHOWN = 60
 
 
+def without_priors(model: Family) -> Family:
+    """The model for maximum likelihood. A prior on coefficients also asks for coefficients, and that much is kept."""
+    stems = dict.fromkeys(key.partition("[")[0].strip() for key in model.priors)
+    return model.replace(priors={stem: "Normal(0, 1)" for stem in stems if stem.endswith("_coef")})
+
+
+def bound(model: Family, survey: Survey, run: Mapping[str, Any]) -> Study:
+    with runtime.computing():
+        return without_priors(model).bind(survey).for_maximum() if run.get("method") == "ml" else model.bind(survey)
+
+
 def rebuilt(run: Mapping[str, Any], survey: Survey, model: Family | None = None) -> tuple[Family, Study]:
     """The model under the priors of the run. It lists only those that were given, unless a default has changed."""
     if model is None:
@@ -26,6 +37,9 @@ def rebuilt(run: Mapping[str, Any], survey: Survey, model: Family | None = None)
             raise InputError(
                 f"This fit's model is defined in Python. Load it with load(folder, model). ({error})"
             ) from None
+    if run.get("method") == "ml":
+        model = model.replace(priors=run["given_priors"])
+        return model, bound(model, survey, run)
     every = run["model"].get("priors", {})
     with runtime.computing():
         with suppress(InputError):
@@ -51,7 +65,7 @@ def other_settings(model: Family, run: Mapping[str, Any]) -> list[str]:
 def refuse_other_model(model: Family, run: Mapping[str, Any], survey: Survey, folder: object) -> None:
     """The draws of one model would give wrong predictions and checks under another, and no sign of it."""
     found = other_settings(model, run)
-    if not found and model.settings().get("priors", {}) != run.get("given_priors"):
+    if not found and run.get("method") != "ml" and model.settings().get("priors", {}) != run.get("given_priors"):
         with runtime.computing():
             found = _differences(model.bind(survey).priors, run["model"].get("priors", {}), "the prior on ")
     if found:

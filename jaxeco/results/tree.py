@@ -45,6 +45,13 @@ def labelled(
     )
 
 
+def observed_data(survey: Survey) -> xr.Dataset:
+    axes = {str(axis) for variable in survey.observed.values() for axis in variable.dims}
+    return xr.Dataset(
+        survey.observed, {axis: np.array(labels, object) for axis, labels in survey.coords.items() if axis in axes}
+    )
+
+
 def posterior_tree(posterior: Posterior, quantities: Mapping[str, Quantity], survey: Survey) -> xr.DataTree:
     leading, draws = ("chain", "draw"), posterior.draws
     statistics = {
@@ -64,10 +71,7 @@ def posterior_tree(posterior: Posterior, quantities: Mapping[str, Quantity], sur
         {name: (leading, values) for name, values in statistics.items()},
         {axis: groups["posterior"][axis] for axis in leading},
     )
-    axes = {str(axis) for variable in survey.observed.values() for axis in variable.dims}
-    groups["observed_data"] = xr.Dataset(
-        survey.observed, {axis: np.array(labels, object) for axis, labels in survey.coords.items() if axis in axes}
-    )
+    groups["observed_data"] = observed_data(survey)
     if posterior.unit_means:
         groups["states"] = labelled(
             {name: means.mean(0) for name, means in posterior.unit_means.items()}, quantities, ()

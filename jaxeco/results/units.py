@@ -52,7 +52,8 @@ def _numbers(fit: Fitted, draws: int | None, width: int, what: str) -> np.ndarra
 
 
 def pointwise(fit: Fitted, draws: int | None) -> xr.DataArray:
-    values, weights = next(pointwise_chunks(fit, None))
+    draws = 1 if fit.is_maximum else draws
+    values, weights = next(pointwise_chunks(fit, draws))
     picks = _numbers(fit, draws, len(weights), "The pointwise log-likelihood")
     values = np.concatenate([chunk for chunk, _ in pointwise_chunks(fit, draws)])
     axis, labels = next(iter(fit.survey.coords.items()), ("unit", []))
@@ -65,6 +66,15 @@ def pointwise(fit: Fitted, draws: int | None) -> xr.DataArray:
     unit, values = axis if is_own else "unit", values[:, kept]
     coords = {"draw": picks, unit: labels if is_own else np.arange(1, len(kept) + 1), "weight": (unit, weights[kept])}
     return xr.DataArray(values, coords, ("draw", unit), name="log_likelihood")
+
+
+def state_means(fit: Fitted) -> Arrays:
+    """The means of the latent states over all the draws."""
+    units, count = fit.study.quantities("unit"), len(fit.picks(None))
+    means = dict.fromkeys(units, 0.0)
+    for chunk in fit.over_draws(_latents):
+        means = {name: mean + chunk[name].sum(0, float) / count for name, mean in means.items()}
+    return means
 
 
 def state_draws(fit: Fitted, draws: int | None) -> xr.Dataset:

@@ -1,4 +1,4 @@
-"""Maximum likelihood with asymptotic standard errors, to set beside the posterior."""
+"""Maximum likelihood within compiled code, from one start, to set beside each posterior of an experiment."""
 
 from collections.abc import Callable
 
