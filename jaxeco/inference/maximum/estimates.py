@@ -1,6 +1,6 @@
 """All that a maximum likelihood fit reports, and which of its estimates lie on a boundary or a ridge.
 
-Both show as directions in which the information is zero. A ridge is there at every point of the parameters' space, where
+Both show as directions in which the information is zero. A ridge is there at all values of the parameters, where
 the Jacobian of the units' log-probabilities has a null direction (Cole, Morgan and Titterington 2010), and it takes one
 from the count of parameters. A boundary is there only at the maximum, and its parameter still counts.
 """
