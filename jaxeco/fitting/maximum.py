@@ -50,13 +50,12 @@ def stated_c_hat(given: object) -> float | str:
 def study_to_maximise(model: Family, survey: Survey) -> Study:
     if model.priors:  # A model with no maximum should say so, and not that it lacks a prior.
         model.bind(survey).for_maximum()
-    study = without_priors(model).bind(survey).for_maximum()
-    refuse_too_large(study)
     try:
-        study.refuse_impossible(survey.name)
+        study = without_priors(model).bind_to_fit(survey).for_maximum()
     except InputError as error:
-        mend = " A prior needs the posterior, so leave the method out." * ("prior" in str(error))
+        mend = " A prior needs the posterior, so leave the method out." * (" prior " in str(error))
         raise InputError(f"{error}{mend}") from None
+    refuse_too_large(study)
     return study
 
 

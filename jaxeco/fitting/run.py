@@ -13,7 +13,7 @@ from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.errors import Caution, InputError, announce, choices, whole_number
 from jaxeco.fitting.defaults import CHAINS, DRAWS, MAXIMUM, METHODS, POSTERIOR
-from jaxeco.fitting.fit import Fit
+from jaxeco.fitting.fit import Fit, as_fitted
 from jaxeco.fitting.maximum import maximised, stated_c_hat, study_to_maximise
 from jaxeco.inference import runtime
 from jaxeco.inference.effort import ATTEMPTS, FITS, first_effort, next_effort
@@ -122,8 +122,7 @@ class Fitting:
         with runtime.computing():
             if options.get("method") == MAXIMUM:
                 return cls(model, survey, study_to_maximise(model, survey), options, source)
-            study = model.bind(survey)
-            study.refuse_impossible(survey.name)
+            study = model.bind_to_fit(survey)
         values = sum(quantity.size for quantity in study.quantities().values()) * options["chains"] * options["draws"]
         if values > MOST_STORED_VALUES:
             raise InputError(
@@ -138,8 +137,18 @@ class Fitting:
 
     def run(self, quiet: bool) -> Fit:
         if not quiet:
-            print(describe(self.survey), flush=True)
-        return self._maximum() if self.options.get("method") == MAXIMUM else self._posterior(quiet)
+            print(describe(self.survey), *self.survey.account.lines(), sep="\n", flush=True)
+        fitting = self
+        while True:
+            result = fitting._maximum() if self.options.get("method") == MAXIMUM else fitting._posterior(quiet)
+            fitted = as_fitted(result)
+            draws = {name: each[0, :1] for name, each in fitted.draws.items()} if fitted.is_maximum else None
+            if (wider := fitting.model.widened(fitting.study, draws or fitted.flat_draws)) is None:
+                result.run["fingerprint"] = self.fingerprint
+                return result
+            if not quiet:
+                print("The fit reached the bound on a latent count, so it is run again with a higher one.", flush=True)
+            fitting = self.bound(wider, self.survey, self.options, self.source)
 
     def _record(self, settings: dict[str, Any], cautions: list[Caution]) -> dict[str, Any]:
         device = runtime.devices_named(self.options["device"])[0]
@@ -149,8 +158,9 @@ class Fitting:
             "fingerprint": self.fingerprint,
             "model": {key: value for key, value in (settings | {"data": self.source}).items() if value != {}},
             "given_priors": self.model.settings().get("priors", {}),
-            "warnings": [caution._asdict() for caution in cautions],
+            "warnings": [caution._asdict() for caution in (*self.survey.account.cautions, *cautions)],
             "data": describe(self.survey),
+            **({"reading": reading} if (reading := self.survey.account.record()) else {}),
             **self.options,
             "device": f"{device.platform}:{device.id}",
             "versions": storage.versions(),
@@ -168,6 +178,8 @@ class Fitting:
         device = runtime.devices_named(options["device"])[0]
         if not quiet:
             print_priors(study.priors)
+            if self.model.fixed:
+                print("Fixed:", *(f"  {name} = {value}" for name, value in self.model.fixed.items()), sep="\n")
         effort = first_effort(study, options["warmup"])
         began, sampling, discarded = runtime.Clock(), 0.0, []
         for attempt in range(1, ATTEMPTS + 1):

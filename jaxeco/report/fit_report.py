@@ -3,6 +3,8 @@
 from functools import partial
 from itertools import islice
 
+import pandas as pd
+
 from jaxeco.checks.predictive import Replicates, prior_draws, replicates
 from jaxeco.report import fit_charts, maximum_wording, wording
 from jaxeco.report.effect_charts import effect_charts
@@ -88,6 +90,8 @@ def _summary(fit: Fitted, title: str, most: int) -> Section:
 
 def _tables(fit: Fitted) -> Section:
     section = Section("The data")
+    if lines := fit.run.get("reading", {}).get("text"):
+        section.tabulate(pd.DataFrame({"How the data were read": [line.strip() for line in lines]}))
     try:
         for title, table in fit.model.tables(fit.survey).items():
             section.tabulate(table, title, "Fit.tables() has them all.", most=50)

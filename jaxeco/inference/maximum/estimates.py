@@ -96,20 +96,37 @@ def estimates_at(
     is_ridge = is_flat & is_inside & (on_ridge[: len(rows)] | (table["most"] == 1))
     rivals = [position for height, position in summit.ends if height > summit.height - SAME_HEIGHT]
     moved = np.max([np.abs(values_at(each)[: len(rows)] - values[0]) for each in [summit.position, *rivals]], axis=0)
+    boundary, ridge, tied = (
+        list(rows[each]) for each in (is_flat & ~is_ridge, is_ridge, moved > table["se"] / 2 + 1e-9)
+    )
+    points = _split(values, {name: shapes[name] for name in quantities})
+    if study.expressions:
+        every = runtime.run(_with_derived, study, points)
+        added = {name: each for name, each in study.quantities().items() if name in every and name not in points}
+        quantities, points = quantities | added, points | {name: every[name] for name in added}
+        for name, each in added.items():
+            own = stencil.errors(points[name].reshape(len(values), -1))
+            # A comparison is true or false at the maximum, and has no slope.
+            own = own.assign(se=np.nan) if each.whole else own
+            table = pd.concat([table, own.set_index(pd.Index(each.rows(name), name="name"))])
     uncounted = sum(block.size for block in study.free_blocks if block.name in study.uncounted_blocks)
     return Estimates(
         quantities,
-        _split(values, {name: shapes[name] for name in quantities}),
+        points,
         stencil,
         with_intervals(table, level),
         {name: top.values[name] for name in study.quantities("unit") if name in top.values},
         float(top.log_likelihood),
         study.size - uncounted - lost,
         float(top.sample_size),
-        list(rows[is_flat & ~is_ridge]),
-        list(rows[is_ridge]),
-        list(rows[(moved > table["se"] / 2) & (table["se"] > 0)]),
+        boundary,
+        ridge,
+        tied,
     )
+
+
+def _with_derived(study: Study, points: Arrays) -> Arrays:
+    return jax.vmap(study.with_derived)(points)
 
 
 def _joined(named: Arrays, shapes: Mapping[str, tuple[int, ...]], absent: float = 0.0) -> np.ndarray:

@@ -31,7 +31,7 @@ Row = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 def _row(study: Study, data: Arrays, position: Array, row: Array, *, names: tuple[str, ...]) -> Array:
     def value(at: Array) -> Array:
-        values = report_at(study, data, at).values
+        values = study.with_derived(report_at(study, data, at).values)
         return jnp.concatenate([jnp.ravel(values[name]) for name in names])[row]
 
     found, gradient = jax.value_and_grad(value)(position)
@@ -41,7 +41,10 @@ def _row(study: Study, data: Arrays, position: Array, row: Array, *, names: tupl
 def profiled(likelihood: Likelihood, summit: Summit, estimates: Estimates, c_hat: float) -> pd.DataFrame:
     """`low` and `high` for the functions of the parameters. A latent has variance that no profile holds."""
     top = likelihood.report(summit.position)
-    names = tuple(name for name in estimates.quantities if name in top.values and name not in top.variances)
+    known = likelihood.study.with_derived(
+        {name: each for name, each in top.values.items() if name not in top.variances}
+    )
+    names = tuple(name for name, each in estimates.quantities.items() if name in known and not each.whole)
     rows = [row for name in names for row in estimates.quantities[name].rows(name)]
     program, ends = likelihood.program(_row, np.int32(0), names=names), {}
     drop = c_hat * chdtri(1, 1 - LEVEL) / 2

@@ -21,6 +21,8 @@ STEP = 1e-4
 PROBE_SCALES = np.repeat([3.0, 10.0, 30.0], 8)
 DRAWS = 200
 AT_LIMIT = 1e-6
+NOTHING = 1e-18
+"""What a probability that is fixed at 0 comes to."""
 FLAT_SHARE = 1e-6
 """A function with more of its squared slope than this along flat directions has no standard error."""
 
@@ -51,12 +53,15 @@ class Stencil(NamedTuple):
             least = np.where(np.isnan(floor), least, floor)
             squares, se = (up - down) ** 2, np.sqrt(self.variance(values))
             is_fixed = (np.abs(far - estimate) <= 1e-12 * np.abs(estimate)).all(0) & ~(se > 1e-6 * np.abs(estimate))
+            is_fixed |= (np.abs(far) < NOTHING).all(0)
             ends = np.where(estimate - least < most - estimate, least, most)
             at_limit = flat.any() & (np.abs(estimate - ends) < AT_LIMIT) & ((most == 1) | whole) & ~is_fixed
             is_flat = at_limit | (squares[flat].sum(0) > FLAT_SHARE * squares.sum(0)) | ~(np.isfinite(se) & (se > 0))
         return pd.DataFrame(
             {
-                "estimate": np.where(at_limit | (is_fixed & (np.abs(estimate) < 1e-20)), ends.round(), estimate),
+                "estimate": np.where(
+                    at_limit | (is_fixed & (np.abs(estimate) < NOTHING)), np.round(estimate), estimate
+                ),
                 "se": np.where(is_fixed & np.isfinite(estimate), 0, np.where(is_flat, np.nan, se)),
                 "least": least,
                 "most": most,
