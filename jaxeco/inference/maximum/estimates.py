@@ -110,6 +110,7 @@ def estimates_at(
             own = own.assign(se=np.nan) if each.whole else own
             table = pd.concat([table, own.set_index(pd.Index(each.rows(name), name="name"))])
     uncounted = sum(block.size for block in study.free_blocks if block.name in study.uncounted_blocks)
+    uncounted += study.uncounted_parameters
     return Estimates(
         quantities,
         points,
