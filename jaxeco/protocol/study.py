@@ -16,7 +16,7 @@ from jaxeco.terms.blocks import Block
 from jaxeco.terms.derived import Expressions, with_derived
 from jaxeco.terms.formulas.predictor import Predictor, parts_of
 from jaxeco.terms.labels import Quantity
-from jaxeco.terms.node import Arrays, Node, host, static
+from jaxeco.terms.node import Arrays, Node, changed, host, static
 
 
 class Study(Node):
@@ -130,7 +130,7 @@ class Study(Node):
                 f"This model has no maximum likelihood fit: its random effects ({listing(pooled, 4)}) are not "
                 "integrated out. Fit its posterior, by leaving the method out, or make them ordinary terms."
             )
-        return self.with_sizes(lambda size: size.replace(kind="Reciprocal"))
+        return changed(self, PopulationSize, lambda size: size.replace(kind="Reciprocal"))
 
     def full_log_likelihood(self, params: Arrays, data: Arrays) -> Array:
         """What AIC is made of, with the constants of MARK and unmarked, and without multinomial coefficients."""

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.report.charts import COLOURS, Band, Chart, Line, Mark, Points, colour, dodge
-from jaxeco.report.fit_charts import INTERVALS, MOST_POINTS, MOST_ROWS, Names, chosen, thinned
+from jaxeco.report.fit_charts import MOST_POINTS, MOST_ROWS, Names, chosen, thinned
 from jaxeco.report.wording import spoken
 from jaxeco.results.fitted import Fitted
-from jaxeco.results.prediction import family_predictions, intervals, new_table, plain_predictors
+from jaxeco.results.prediction import family_predictions, new_table, plain_predictors
 from jaxeco.terms.formulas.design import Design
 from jaxeco.terms.formulas.new_rows import Rows, evaluate
 from jaxeco.terms.formulas.predictor import Predictor
@@ -35,11 +35,13 @@ def effect_charts(fit: Fitted, names: Names = None, covariates: Names = None, qu
             values = {name: np.full(len(x), at, object if isinstance(at, str) else float) for name, at in held.items()}
             values[column] = x
             if predictor.name in plain:
-                curves = {"": intervals(evaluate(predictor, Rows(pd.DataFrame(index=range(len(x))), values), draws))}
+                curves = {
+                    "": fit.intervals(evaluate(predictor, Rows(pd.DataFrame(index=range(len(x))), values), draws))
+                }
             else:
                 curves = _from_family(fit, predictor.name, pd.DataFrame(values), draws)
             if curves:
-                yield _chart(predictor, column, x, held, curves)
+                yield _chart(fit, predictor, column, x, held, curves)
 
 
 def _is_factor(design: Design, name: str) -> bool:
@@ -68,19 +70,21 @@ def _from_family(fit: Fitted, name: str, table: pd.DataFrame, draws: Mapping[str
     offered = family_predictions(fit, new_table(table, {}), draws)
     if name not in offered or "row" not in offered[name][0]:
         return {}
-    labels, found = offered[name][0], intervals(np.asarray(offered[name][1]))
+    labels, found = offered[name][0], fit.intervals(np.asarray(offered[name][1]))
     others = labels.drop(columns=["row", *table], errors="ignore").astype(str)
     groups = found.groupby(np.array([", ".join(row) for row in others.to_numpy()]), sort=False)
     return {str(label): curve for label, curve in groups if len(curve) == len(table)}
 
 
-def _chart(predictor: Predictor, column: str, x: np.ndarray, held: Mapping[str, Any], curves: Curves) -> Chart:
+def _chart(
+    fit: Fitted, predictor: Predictor, column: str, x: np.ndarray, held: Mapping[str, Any], curves: Curves
+) -> Chart:
     design, name, is_crowded = predictor.design, predictor.name, len(curves) > len(COLOURS)
     is_listed = _is_factor(design, column)
     is_sideways = x.dtype == object and len(x) <= MOST_ROWS and not is_crowded
     marks: list[Mark] = []
     for index, (label, curve) in enumerate(list(curves.items())[:MOST_CURVES]):
-        middle, low, high = (curve[each].to_numpy() for each in ("q50", "q2.5", "q97.5"))
+        middle, low, high = (curve[each].to_numpy() for each in fit.band)
         places, shade = np.arange(len(x)) + dodge(index, len(curves)) if is_listed else x, colour(index)
         if is_crowded:
             marks.append(Line(x=np.arange(len(x)) if is_listed else x, y=middle, thin=True))
@@ -89,7 +93,7 @@ def _chart(predictor: Predictor, column: str, x: np.ndarray, held: Mapping[str, 
             marks.append(Points(x=across, y=up, low=low, high=high, colour=shade, label=label))
         else:
             marks += [Band(x=x, y=low, high=high, colour=shade), Line(x=x, y=middle, colour=shade, label=label)]
-    caption = f"The medians of {len(marks)} curves." if is_crowded else INTERVALS
+    caption = f"{len(marks)} curves, without their intervals." if is_crowded else fit.band_words
     caption += f" At {', '.join(f'{other} {_shown(value)}' for other, value in held.items())}." * bool(held)
     caption += " Random effects are zero." * bool(design.formula.groups)
     title, labels = f"{spoken(name)} against {column}", [_shown(value) for value in x] if is_listed else None

@@ -25,12 +25,11 @@ from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, choices, listing, whole_number
 from jaxeco.inference import runtime
 from jaxeco.results.fitted import Fitted
-from jaxeco.results.summary import VALUES_AT_A_TIME, spread
+from jaxeco.results.summary import VALUES_AT_A_TIME
 from jaxeco.terms.formulas.grid import match_name
 from jaxeco.terms.formulas.new_rows import Rows, evaluate, lacking, lacks_a_season, own_rows, read_rows
 from jaxeco.terms.formulas.predictor import Predictor, parts_of
 
-COLUMNS = ("mean", "sd", "q2.5", "q50", "q97.5", "hdi_low", "hdi_high")
 PIECES_AT_A_TIME = 4
 """A family gets this many times the usual piece, since each call may compile."""
 _TABLE_SECOND = 'Give a table as predict(new="grid.csv"), or after a quantity, as predict("psi", "grid.csv").'
@@ -40,7 +39,7 @@ def predict(fit: Fitted, quantity: str | None, new: Any, seed: int) -> pd.DataFr
     if not isinstance(quantity, str | None):
         raise InputError(f"The first argument names a quantity. {_TABLE_SECOND}")
     seed = whole_number(seed, "seed", 0, 2**63 - 1)
-    draws, plain, table = fit.flat_draws, plain_predictors(fit), None
+    plain, table = plain_predictors(fit), None
     if new is not None:
         used = {name for each in plain.values() for name in each.design.formula.all_columns}
         table = fit.model.with_label_roles(new_table(new, fit.run["model"].get("data", {})), fit.survey, used)
@@ -66,7 +65,7 @@ def predict(fit: Fitted, quantity: str | None, new: Any, seed: int) -> pd.DataFr
     for name in (name for name in names if name not in found):
         rows = own_rows(plain[name]) if table is None else read_rows([plain[name]], table)
         try:
-            found[name] = _beside(rows.labels, summarise_rows(plain[name], rows, draws, seed))
+            found[name] = beside(rows.labels, summarise_rows(fit, plain[name], rows, seed))
         except InputError as error:
             raise InputError(f"{fit.survey.name if table is None else table.name}: {error}") from None
     if quantity is not None:
@@ -76,7 +75,7 @@ def predict(fit: Fitted, quantity: str | None, new: Any, seed: int) -> pd.DataFr
     # Whole-number labels stay whole beside the gaps that another quantity leaves.
     whole = {name: dict.fromkeys(found[name].select_dtypes("integer"), "Int64") for name in names}
     stacked = pd.concat([found[name].astype(whole[name]).assign(quantity=name) for name in names], ignore_index=True)
-    return stacked[["quantity", *(name for name in stacked if name not in ("quantity", *COLUMNS)), *COLUMNS]]
+    return stacked[["quantity", *(name for name in stacked if name not in ("quantity", *fit.columns)), *fit.columns]]
 
 
 def new_table(new: Any, settings: Mapping[str, Any]) -> Table:
@@ -102,23 +101,17 @@ def plain_predictors(fit: Fitted) -> dict[str, Predictor]:
     return found
 
 
-def summarise_rows(predictor: Predictor, rows: Rows, draws: Mapping[str, np.ndarray], seed: int = 0) -> pd.DataFrame:
+def summarise_rows(fit: Fitted, predictor: Predictor, rows: Rows, seed: int = 0) -> pd.DataFrame:
     """Entries with the same covariates are worked out once."""
     same = np.zeros(len(rows.places), np.int64)
     for values in rows.columns.values():
         codes, distinct = pd.factorize(values)
         same = pd.factorize(same * (len(distinct) + 1) + codes + 1)[0]
     first = np.unique(same, return_index=True)[1]
+    draws = fit.points()
     pieces = _pieces(len(first), draws)
-    parts = [intervals(evaluate(predictor, rows.take(first[piece]), draws, seed)) for piece in pieces]
+    parts = [fit.intervals(evaluate(predictor, rows.take(first[piece]), draws, seed)) for piece in pieces]
     return pd.concat(parts).iloc[same].reset_index(drop=True)
-
-
-def intervals(values: np.ndarray, whole: bool = False) -> pd.DataFrame:
-    """The summary's columns for values [draw, row], without its diagnostics."""
-    ordered = np.array(values.T, float, order="C")
-    ordered.sort(axis=1)
-    return pd.DataFrame(spread(ordered, whole), columns=list(COLUMNS))
 
 
 def _pieces(rows: int, draws: Mapping[str, np.ndarray], entries_a_row: float = 1) -> Iterator[slice]:
@@ -126,8 +119,8 @@ def _pieces(rows: int, draws: Mapping[str, np.ndarray], entries_a_row: float = 1
     return (slice(start, start + step) for start in range(0, rows, step))
 
 
-def _beside(labels: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
-    clashes = {name: f"{name}_covariate" for name in labels if name in ("quantity", *COLUMNS)}
+def beside(labels: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
+    clashes = {name: f"{name}_covariate" for name in labels if name in ("quantity", *summary)}
     return pd.concat([labels.rename(columns=clashes).reset_index(drop=True), summary], axis=1)
 
 
@@ -142,7 +135,7 @@ def _from_family(
     """The summaries of the family's own quantities that were asked for, and the names of all that it offers."""
     if not fit.model.has_predictions:
         return {}, []
-    whole, draws = read_table(own_table(fit.survey), Source()) if table is None else table, fit.flat_draws
+    whole, draws = read_table(own_table(fit.survey), Source()) if table is None else table, fit.points()
 
     def offered_for(rows: slice) -> Mapping[str, Any]:
         return family_predictions(fit, whole.take(np.arange(len(whole))[rows]), draws, seed)
@@ -150,12 +143,12 @@ def _from_family(
     def summarised(name: str, offered: Mapping[str, Any]) -> pd.DataFrame:
         labels, values = offered[name][0], np.asarray(offered[name][1])
         is_whole = values.dtype.kind in "iub" or (fit.run["whole_numbers"].get(name) and not (values % 1).any())
-        return _beside(labels, intervals(values, bool(is_whole)))
+        return beside(labels, fit.intervals(values, bool(is_whole)))
 
     # A row may give an entry for every species and season. Where that could be many, one row shows how many.
     entries = len(whole) * math.prod(len(labels) for labels in list(fit.survey.coords.values())[1:])
     probe = None
-    if entries * len(fit.picks(None)) > PIECES_AT_A_TIME * VALUES_AT_A_TIME:
+    if entries * len(next(iter(draws.values()))) > PIECES_AT_A_TIME * VALUES_AT_A_TIME:
         with suppress(InputError):  # One row of a plan is no plan.
             probe = offered_for(slice(1))
     everything = cache(lambda: offered_for(slice(None)))

@@ -1,6 +1,7 @@
 """Frozen dataclasses that JAX can pass through `jit`, so that data sets of one shape share one compilation."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self, dataclass_transform
 
 import jax
@@ -40,3 +41,17 @@ class Node:
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def changed(tree: Any, kind: type, change: Callable[[Any], Any]) -> Any:
+    """`tree` with `change` made to each part of this kind. Unlike JAX's own map, it keeps the `host` fields."""
+
+    def within(part: Any) -> Any:
+        if isinstance(part, kind):
+            return change(part)
+        if not isinstance(part, Node):
+            return part
+        arrays = [field.name for field in dataclasses.fields(part) if "kind" not in field.metadata]  # type: ignore[arg-type]
+        return part.replace(**{name: changed(getattr(part, name), kind, change) for name in arrays})
+
+    return jax.tree.map(within, tree, is_leaf=lambda part: isinstance(part, Node))

@@ -10,8 +10,8 @@ from scipy.special import expit, logit
 import jaxeco as je
 from jaxeco.families.sites.seasons import later_seasons
 from jaxeco.fitting.fit import as_fitted
-from jaxeco.results.prediction import COLUMNS, intervals
-from jaxeco.results.summary import summarise
+from jaxeco.results.summary import INTERVAL_COLUMNS as COLUMNS
+from jaxeco.results.summary import intervals, summarise
 from jaxeco.terms.formulas.new_rows import evaluate, lacking, read_rows
 from jaxeco.terms.labels import Quantity, numbered
 from tests.fits import MARKUP, RICH, UNITS, birds, lines, made_up, quietly
