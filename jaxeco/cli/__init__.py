@@ -5,6 +5,7 @@ import os
 import sys
 
 from jaxeco.errors import InputError
+from jaxeco.progress import escape_what_cannot_be_shown
 from jaxeco.xla_flags import request_fused_loops
 
 REFUSED, INTERRUPTED = 2, 130
@@ -14,6 +15,7 @@ OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 def main() -> None:
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    escape_what_cannot_be_shown()
     from jaxeco.cli.commands import app
 
     request_fused_loops()

@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from jaxeco.errors import InputError, listing
 from jaxeco.results import storage
+from jaxeco.results.files import SCRATCH_PREFIX
 from jaxeco.terms.node import Arrays
 
 DIGESTS = {"code": "what your own code computes", "designs": "the surveys or their truths"}
@@ -87,7 +88,7 @@ def opened(folder: Path | None, plan: dict[str, Any], overwrite: bool) -> Iterat
                 f"{folder} is in use by a running experiment. Wait for it, or choose another folder."
             ) from None
     try:
-        for left_by_a_kill in (*folder.glob(".jaxeco-*"), *folder.glob("chunks/.jaxeco-*")):
+        for left_by_a_kill in (*folder.glob(f"{SCRATCH_PREFIX}*"), *folder.glob(f"chunks/{SCRATCH_PREFIX}*")):
             shutil.rmtree(left_by_a_kill, ignore_errors=True)
         # The command that was cut short may have had --overwrite too, and it must still resume.
         if (overwrite and (folder / storage.RUN_FILE).exists()) or storage.held_in(folder) != plan["fingerprint"]:

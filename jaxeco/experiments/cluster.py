@@ -1,39 +1,18 @@
-"""Chunks on a dask.distributed cluster. A lost worker's chunks are run again elsewhere, with the same result."""
+"""An experiment's chunks on a cluster."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from jaxeco.errors import InputError
+from jaxeco.inference import cluster
 from jaxeco.inference.batches import Batch
+from jaxeco.inference.cluster import connected
 from jaxeco.terms.node import Arrays
 
-SECONDS_TO_CONNECT = 10
-CHUNKS_A_THREAD = 3
+__all__ = ["Task", "connected", "on_cluster"]
 
 Task = tuple[int, Batch, np.ndarray]
-
-
-@contextmanager
-def connected(client: Any) -> Iterator[Any]:
-    """A user's own Client is left open. One made here from an address is closed."""
-    if not isinstance(client, str):
-        yield client
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("A scheduler needs dask.distributed. Install jaxeco with its cluster extra.") from None
-    try:
-        own = Client(client, timeout=SECONDS_TO_CONNECT, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No scheduler answers at {client}: {error}. Check the address, and that it is running."
-        ) from None
-    with own:
-        yield own
 
 
 def _same(batch: Batch) -> Batch:
@@ -41,29 +20,12 @@ def _same(batch: Batch) -> Batch:
 
 
 def on_cluster(client: Any, tasks: Sequence[Task]) -> Iterator[tuple[Task, Arrays]]:
-    """Results as they finish. Only a few chunks a thread are in flight, so that memory stays flat."""
-    from distributed import KilledWorker, as_completed
+    sent: dict[Batch, Any] = {}
 
-    waiting, finished = list(reversed(tasks)), as_completed(loop=client.loop)
-    running: dict[Any, Task] = {}
-    # A worker compiles once for each copy of a batch that it unpacks, so each batch is sent once, as a task of its own.
-    batches = {batch: client.submit(_same, batch, pure=False) for batch in {task[1] for task in tasks}}
+    def submit(task: Task) -> Any:
+        # A worker compiles once for each copy of a batch that it unpacks, so each is sent once, as a task of its own.
+        if task[1] not in sent:
+            sent[task[1]] = client.submit(_same, task[1], pure=False)
+        return client.submit(Batch.run, sent[task[1]], task[2], pure=False)
 
-    def top_up() -> None:
-        while waiting and len(running) < CHUNKS_A_THREAD * max(sum(client.nthreads().values()), 1):
-            task = waiting.pop()
-            future = client.submit(Batch.run, batches[task[1]], task[2], pure=False)
-            running[future] = task
-            finished.add(future)
-
-    try:
-        top_up()
-        for future in finished:
-            yield running.pop(future), future.result()
-            top_up()
-    except KilledWorker:
-        raise InputError(
-            "A chunk killed several workers. Give them more memory, and run the same command to resume."
-        ) from None
-    finally:
-        client.cancel(list(running))
+    return cluster.on_cluster(client, submit, tasks)

@@ -1,11 +1,8 @@
 """Folders of results: written atomically, never over other results, and with a format version."""
 
-import filecmp
 import hashlib
 import json
 import os
-import shutil
-import tempfile
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -18,15 +15,18 @@ import pandas as pd
 from xarray import Variable
 
 from jaxeco import __version__
-from jaxeco.data.formats.output import write_csv
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError
+from jaxeco.results import files
+from jaxeco.results.files import save_table as save_table
+from jaxeco.results.files import writing
 
 FORMAT_VERSION = 1
 RUN_FILE = "run.json"
 PLAN_FILE = "experiment.json"
 FILES_OF_KIND = {
-    "fit": ("summary.csv", "states.csv", "posterior.nc", "survey.npz"),
+    "fit": ("summary.csv", "estimates.csv", "states.csv", "posterior.nc", "maximum.nc", "survey.npz"),
+    "comparison": ("compare.csv", "summary.csv", "estimates.csv", "fits", PLAN_FILE),
     "sensitivity": ("sensitivity.csv", "fits"),
     "calibration": ("calibration.csv", "ranks.nc", "datasets.csv", "chunks", PLAN_FILE),
     "coverage": ("coverage.csv", "estimates.nc", "datasets.csv", "chunks", PLAN_FILE),
@@ -103,6 +103,7 @@ def claim(folder: Folder, mark: str, overwrite: bool = False, numbered: bool = F
     """The folder for the run with this fingerprint. If another has it, a `numbered` one moves on to NAME-2."""
     folder = first = Path(folder)
     with writing(folder):
+        files.finish_swaps(folder, RUN_FILE)
         number = 1
         while numbered and not overwrite and held_in(folder) not in (None, mark):
             number += 1
@@ -120,55 +121,36 @@ def claim(folder: Folder, mark: str, overwrite: bool = False, numbered: bool = F
         )
     if not (parent.is_dir() and os.access(parent, os.W_OK)):
         raise InputError(f"{folder} cannot be written: {parent} is not a folder that you may write to. Choose another.")
+    files.refuse_locked(folder / name for name in _files_of(folder))
     return folder
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else str(error)
-        raise InputError(f"{path} cannot be written: {cause}. Mend that, and run the same command again.") from None
-
-
-@contextmanager
 def staged(folder: Path, replace_all: bool = True) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` once all are written. A user's own files there are left alone."""
+    """A scratch folder whose files move into `folder`, all or none. A user's own files there are left alone."""
     with writing(folder):
         folder = folder.absolute()
         folder.parent.mkdir(parents=True, exist_ok=True)
         existed = folder.exists()
-        with tempfile.TemporaryDirectory(prefix=".jaxeco-", dir=folder if existed else folder.parent) as parent:
-            scratch = Path(parent, "new")
-            scratch.mkdir()
-            yield scratch
+        with files.scratch_in(folder if existed else folder.parent) as scratch:
+            (new := scratch / "new").mkdir()
+            yield new
             if not existed:
-                scratch.rename(folder)
+                new.rename(folder)
                 return
-            held = FILES_OF_KIND.get(record_in(folder).get("kind", "")) if replace_all else None
-            stale = (RUN_FILE, "report.html", *held) if held else ()
-            for new in (new for new in scratch.iterdir() if new.is_dir() and new.name not in stale):
-                if (folder / new.name).exists():
-                    raise InputError(f"{folder} holds a {new.name} of your own. Move it, or choose another folder.")
-            for name in stale:
-                if (folder / name).exists() and not (scratch / name).is_file():
-                    shutil.move(folder / name, Path(parent, name))
-            for file in sorted(scratch.iterdir(), key=lambda file: file.name == RUN_FILE):
-                file.replace(folder / file.name)
+            stale = _files_of(folder) if replace_all else ()
+            for name in (entry.name for entry in new.iterdir() if entry.name not in stale):
+                if (folder / name).exists() and (stale or (new / name).is_dir() or (folder / name).is_dir()):
+                    raise InputError(f"{folder} holds a {name} of your own. Move it, or choose another folder.")
+            files.swap(scratch, stale, RUN_FILE)
 
 
-def save_table(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
-    """Write one CSV file. A file that is there already stays, unless it is the same or `overwrite` is set."""
-    if path.exists() and not path.is_file():
-        raise InputError(f"{path} is not an ordinary file. Give --out the name of a CSV file.")
-    with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".jaxeco-", dir=path.parent) as scratch:
-            write_csv(table, new := Path(scratch, "new.csv"))
-            if path.exists() and not overwrite and not filecmp.cmp(new, path, shallow=False):
-                raise InputError(f"{path} exists and holds something else. Choose another --out, or pass --overwrite.")
-            new.replace(path)
+def _files_of(folder: Path) -> tuple[str, ...]:
+    """The names that belong to the run in a folder. The first release wrote no estimates.csv."""
+    record = record_in(folder)
+    later = ("estimates.csv", "maximum.nc") if record.get("versions", {}).get("jaxeco") == "0.1.0" else ()
+    held = [name for name in FILES_OF_KIND.get(record.get("kind", ""), ()) if name not in later]
+    return (RUN_FILE, "report.html", *held) if held else ()
 
 
 def save_survey(survey: Survey, path: Path) -> None:
