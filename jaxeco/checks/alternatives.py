@@ -84,8 +84,8 @@ def automatic(study: Study) -> dict[str, dict[str, str]]:
     others = {key: prior for key, prior in priors.items() if key not in sizes}
     size_names = ", ".join(dict.fromkeys(key.partition("[")[0] for key in priors if key in sizes))
     changes = {
-        "narrower": {key: _spread(prior, 1 / FACTOR) for key, prior in others.items()},
-        "wider": {key: _spread(prior, FACTOR) for key, prior in others.items()},
+        "narrower": {key: spread_by(prior, 1 / FACTOR) for key, prior in others.items()},
+        "wider": {key: spread_by(prior, FACTOR) for key, prior in others.items()},
         f"looser on {size_names}": {key: _loosened(prior) for key, prior in priors.items() if key in sizes},
     }
     return {
@@ -95,40 +95,40 @@ def automatic(study: Study) -> dict[str, dict[str, str]]:
     }
 
 
-def _changed(prior: Prior, **values: Any) -> Prior:
+def _changed(prior: Prior, digits: int, **values: Any) -> Prior:
     def tidy(value: Any) -> Any:
-        return tuple(map(tidy, value)) if np.ndim(value) else float(f"{value:.4g}")
+        return tuple(map(tidy, value)) if np.ndim(value) else float(f"{value:.{digits}g}")
 
     return Prior(
         prior.name, tuple((dict(prior.arguments) | {key: tidy(value) for key, value in values.items()}).items())
     )
 
 
-def _spread(prior: Prior, factor: float) -> Prior:
+def spread_by(prior: Prior, factor: float, least_shape: float = 0.5, digits: int = 4) -> Prior:
     """The prior with its scale multiplied, or its concentration divided. One of another kind stays as it is."""
     if prior.name == "Centred":
-        return Prior("Centred", (("prior", _spread(prior["prior"], factor)),))
+        return Prior("Centred", (("prior", spread_by(prior["prior"], factor, least_shape, digits)),))
     if prior.name in SCALED:
-        return _changed(prior, scale=np.multiply(prior["scale"], factor))
+        return _changed(prior, digits, scale=np.multiply(prior["scale"], factor))
     if prior.name == "Exponential":
-        return _changed(prior, rate=np.divide(prior["rate"], factor))
+        return _changed(prior, digits, rate=np.divide(prior["rate"], factor))
     if prior.name == "Gamma":
-        return _changed(prior, **{name: np.divide(prior[name], factor) for name in ("concentration", "rate")})
+        return _changed(prior, digits, **{name: np.divide(prior[name], factor) for name in ("concentration", "rate")})
     # Below Jeffreys's one half, nearly all the mass of a probability is at its ends.
     if prior.name == "Dirichlet":
         given = np.array(prior["concentration"])
-        return _changed(prior, concentration=np.maximum(given / factor, np.minimum(given, 0.5)))
+        return _changed(prior, digits, concentration=np.maximum(given / factor, np.minimum(given, least_shape)))
     if shapes := beta_shapes(prior):
-        a, b = (max(shape / factor, min(shape, 0.5)) for shape in shapes)
-        return _changed(Prior("Beta"), concentration1=a, concentration0=b)
+        a, b = (max(shape / factor, min(shape, least_shape)) for shape in shapes)
+        return _changed(Prior("Beta"), digits, concentration1=a, concentration0=b)
     if prior.name == "Uniform" and not np.ndim(prior["high"]) and not np.ndim(prior["low"]) and prior["high"] > 1:
         low, high = prior["low"], prior["high"]
         growth = (factor - 1) * (high - low)
         if factor > 1:  # A narrower one might rule the answer out, and show nothing but that.
             return (
-                _changed(prior, low=low - growth / 2, high=high + growth / 2)
+                _changed(prior, digits, low=low - growth / 2, high=high + growth / 2)
                 if low < 0
-                else _changed(prior, high=high + growth)
+                else _changed(prior, digits, high=high + growth)
             )
     return prior
 

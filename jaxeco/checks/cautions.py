@@ -12,7 +12,14 @@ from jaxeco.protocol.study import Study
 MOST_MASS_NEAR_BOUND = 0.005
 
 
-def unconverged(summary: pd.DataFrame) -> pd.DataFrame:
+def _undefined(summary: pd.DataFrame, study: Study | None) -> list[str]:
+    """The quantities of [derived] that have no finite value at some draw, which no sampler could mend."""
+    names = dict(study.expressions) if study is not None else {}
+    return [row for row in summary.index[~np.isfinite(summary["mean"])] if row.partition("[")[0] in names]
+
+
+def unconverged(summary: pd.DataFrame, study: Study | None = None) -> pd.DataFrame:
+    summary = summary.drop(_undefined(summary, study))
     sound = (
         (summary["ess_bulk"] >= FITS.least_ess)
         & (summary["r_hat"] <= FITS.largest_r_hat)
@@ -21,7 +28,9 @@ def unconverged(summary: pd.DataFrame) -> pd.DataFrame:
     return summary[~sound].sort_values("ess_bulk")
 
 
-def sampling_cautions(summary: pd.DataFrame, divergences: int, transitions: int) -> list[Caution]:
+def sampling_cautions(
+    summary: pd.DataFrame, divergences: int, transitions: int, study: Study | None = None
+) -> list[Caution]:
     cautions = []
     if divergences:
         message = (
@@ -30,7 +39,7 @@ def sampling_cautions(summary: pd.DataFrame, divergences: int, transitions: int)
             "`calibrate` shows whether it matters."
         )
         cautions.append(Caution("divergences", message))
-    if len(poor := unconverged(summary)):
+    if len(poor := unconverged(summary, study)):
         message = (
             f"The chains have not converged for {listing(poor.index, 6)}: the smallest bulk ESS is "
             f"{poor['ess_bulk'].min():.0f} (aim for {FITS.least_ess}) and the largest R-hat "
@@ -38,6 +47,12 @@ def sampling_cautions(summary: pd.DataFrame, divergences: int, transitions: int)
             "If that does not help, narrow the priors or simplify the model."
         )
         cautions.append(Caution("not_converged", message))
+    if undefined := _undefined(summary, study):
+        message = (
+            f"At some draws {listing(undefined, 6)} under [derived] has no finite value, as after a division by zero "
+            "or the logarithm of a negative number. Rewrite it, as a difference in place of a ratio."
+        )
+        cautions.append(Caution("undefined", message))
     return cautions
 
 

@@ -32,6 +32,7 @@ def _probe(study: Study, observed: Arrays, position: Array, hidden: Arrays, *, n
     if pointwise is None:
         return {}
     values = params | study.derived(params) | {name: pair[0] for name, pair in study.estimates(params, data).items()}
+    values = study.with_derived(values)
     return {
         "units": jnp.where(pointwise[1] > 0, pointwise[0], 0).ravel(),
         "values": {name: values[name] for name in names if name in values},

@@ -74,7 +74,9 @@ def calibrate(
     settings = {"false_alarm": false_alarm, "ranked_draws": RANKED_DRAWS}
     with performed("calibration", model, other, [only], settings, engine) as (outcome, run, folder):
         (records,) = outcome.records
-        known = ~np.isnan(records["truth"]).all(0)
+        fixed = only.trial.fitted.fixed_rows.items() & only.source.fixed_rows.items()
+        is_fixed = np.isin([*only.trial.rows, LOG_LIKELIHOOD], [row for row, _ in fixed])
+        known = ~np.isnan(records["truth"]).all(0) & ~is_fixed
         names = [name for name, kept in zip([*only.trial.rows, LOG_LIKELIHOOD], known, strict=True) if kept]
         table = judge(names, records["rank"][:, known], false_alarm)
         run |= {"threshold": false_alarm / len(names), "calibrated": bool(table["calibrated"].all())}

@@ -11,12 +11,15 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.checks.alternatives import automatic, named, on_the_same_data, with_priors
+from jaxeco.checks.moments import is_improper
 from jaxeco.data.formats.output import write_csv
 from jaxeco.data.source import TABLES
 from jaxeco.errors import Caution, InputError, announce, listing
 from jaxeco.fitting.defaults import CHAINS, DRAWS
 from jaxeco.fitting.fit import Fit, as_fitted, load_fit
 from jaxeco.fitting.run import Fitting
+from jaxeco.inference import runtime
+from jaxeco.progress import say
 from jaxeco.protocol.family import Family
 from jaxeco.protocol.model_file import as_model
 from jaxeco.report import wording
@@ -68,7 +71,7 @@ class Refits:
     @classmethod
     def of(cls, model: Any, data: Any, listed: Any, *options: Any) -> "Refits":
         base = Fitting.of(model, data, *options)
-        alternatives = automatic(base.study) if listed is None else named(listed)
+        alternatives = _proper(automatic(base.study), base) if listed is None else named(listed)
         if not 0 < len(alternatives) < MOST_FITS or BASE in alternatives:
             raise InputError(
                 f"Give from 1 to {MOST_FITS - 1} alternatives, and call none of them {BASE!r}. "
@@ -95,9 +98,16 @@ class Refits:
         fits = {}
         for number, (name, fitting) in enumerate(self.fittings.items(), 1):
             if not quiet:
-                print(f"Fit {number} of {len(self.fittings)}: {name}", flush=True)
+                say(f"Fit {number} of {len(self.fittings)}: {name}")
             fits[name] = fitting.run(quiet=True)
         return Sensitivity(fits, self.fingerprint)
+
+
+def _proper(alternatives: Mapping[str, dict[str, str]], base: Fitting) -> dict[str, dict[str, str]]:
+    """An alternative that nobody asked for is not tried if it has no posterior."""
+    with runtime.computing():
+        studies = {name: with_priors(base.model, each).bind(base.survey) for name, each in alternatives.items()}
+    return {name: each for name, each in alternatives.items() if not is_improper(studies[name])}
 
 
 class Sensitivity:

@@ -18,7 +18,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from jaxeco.errors import InputError, choices, listing
@@ -27,7 +26,7 @@ from jaxeco.terms.covariates.kinds import Covariate, Group, Normal, Stencil
 from jaxeco.terms.covariates.reading import MOST_NODES, covariate_of, levels_of, read_entry
 from jaxeco.terms.formulas.grid import Grid, match_name
 from jaxeco.terms.formulas.parsing import parse_formula
-from jaxeco.terms.formulas.predictor import Lookup, Predictor, group_labels
+from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.node import Arrays, Node, host
 from jaxeco.terms.priors.given import Priors
 
@@ -254,21 +253,4 @@ def _evaluated(predictor: Predictor, own: Columns, others: Columns) -> Predictor
                 f'Give it a model under [covariates], such as {written} = "~ 1".'
             )
         columns[written] = every[name]
-    shape = np.broadcast_shapes((1,) * (axes + 1), *(values.shape for values in columns.values()))
-    columns = {name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()}
-    flat = predictor.on(columns, math.prod(shape))
-    groups = []
-    for group, block in zip(formula.groups, predictor.blocks[2:], strict=True):
-        labels = list(block.reports[block.name].axes[":".join(group)])
-        index = pd.Index(labels).get_indexer(pd.Index(group_labels([columns[name] for name in group])))
-        if (index < 0).any():
-            raise InputError(f"(1 | {':'.join(group)}) has no effect for some of them. Make it categorical.")
-        groups.append(Lookup.of(index.reshape(shape), len(labels)))
-    return flat.replace(
-        blocks=predictor.blocks,
-        cells=None if flat.cells is None else flat.cells.replace(index=flat.cells.index.reshape(shape)),
-        matrix=None if flat.matrix is None else np.ascontiguousarray(flat.matrix).reshape(-1, *shape),
-        offset=None if flat.offset is None else flat.offset.reshape(shape),
-        groups=tuple(groups),
-        known=np.ones(shape, bool),
-    )
+    return predictor.on_cells(columns, axes + 1)

@@ -15,7 +15,7 @@ import jaxeco as je
 from jaxeco.experiments.experiment import Design
 from jaxeco.families.sites.occupancy import OccupancyStudy
 from jaxeco.inference import runtime
-from jaxeco.inference.chain import Effort
+from jaxeco.inference.effort import Effort
 from jaxeco.inference.trial import in_lanes
 
 MODELS = Path(__file__).parents[2] / "models"

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxeco.families.closed.heterogeneity import KINDS, Alike, Beta, OnTheLogit
+from jaxeco.sums.heterogeneity import KINDS, Alike, Beta, OnTheLogit
 from jaxeco.terms.blocks import Parameter
 
 SHIFTS = (0.5, 2.0)
@@ -48,16 +48,28 @@ def sensitivity_cautions(mixing: Alike, draws: Mapping[str, np.ndarray], seen: f
             f"N depends on the prior on {name}: its median (and 97.5% point) of {median:,.0f} "
             f"({np.quantile(total, 0.975):,.0f}) would be about {moves}."
         )
-    if median - seen > LARGEST_UNSEEN_SHARE * median:
-        findings.append(
-            f"About {1 - seen / median:.0%} of the animals were never caught, by a mixing distribution that the data "
-            "cannot check: another can fit as well and give a very different N."
-        )
+    findings += _unchecked(median, seen)
     advice = (
         f"Fit each heterogeneity ({', '.join(KINDS)}), vary the prior on {name} and the bound on N with "
         "`jaxeco sensitivity`, and report the range."
     )
     return [("prior_sensitive", " ".join([*findings, advice]))] if findings else []
+
+
+def mixing_cautions(mixing: Alike, total: float, seen: float) -> list[tuple[str, str]]:
+    """The part of that which holds with no prior."""
+    findings = _unchecked(total, seen) if isinstance(mixing, Beta | OnTheLogit) else []
+    advice = f"Fit each heterogeneity ({', '.join(KINDS)}), and report the range."
+    return [("model_sensitive", f"{finding} {advice}") for finding in findings]
+
+
+def _unchecked(total: float, seen: float) -> list[str]:
+    if not total - seen > LARGEST_UNSEEN_SHARE * total:
+        return []
+    return [
+        f"About {1 - seen / total:.0%} of the animals were never caught, by a mixing distribution that the data "
+        "cannot check: another can fit as well and give a very different N."
+    ]
 
 
 def _shifted_weights(spread: Parameter, draws: np.ndarray) -> np.ndarray:

@@ -9,12 +9,13 @@ from xarray import Variable
 
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError
+from jaxeco.families.closed.closed.cautions import orders_by_group
 from jaxeco.families.closed.closed.conditional import ConditionalStudy
 from jaxeco.families.closed.closed.model import ClosedStudy
-from jaxeco.families.closed.heterogeneity import KINDS, heterogeneity_of
 from jaxeco.families.closed.histories import Trapping, bucket, padded_histories, padded_rows, tally_labels
 from jaxeco.protocol.family import Family, formula, option
 from jaxeco.protocol.study import Study
+from jaxeco.sums.heterogeneity import KINDS, heterogeneity_of
 from jaxeco.sums.population import PopulationSize
 from jaxeco.sums.unseen_covariates import CovariateModel
 from jaxeco.terms.formulas.grid import Grid, match_name
@@ -52,6 +53,8 @@ class ClosedBinding(Family):
         observed, rows, (own, shared) = padded_histories(survey), padded_rows(survey), _columns_of(p, grid)
         reports = mixing.labels(p) | ({"N_total": Quantity(whole=True)} if sizes.axes else {}) | tally_labels(survey)
         common: dict[str, Any] = {"mixing": mixing, "trapping": trapping, "seen": seen}
+        times = survey.observed["captures"].values.astype(bool).sum(1)
+        common["tails"] = orders_by_group(p, mixing, times, freq, group, self.conditional)
         if self.conditional:
             nodes, p_on_nodes = self._nodes_alone(survey, p, own, shared)
             return ConditionalStudy(

@@ -95,6 +95,9 @@ class ConditionalStudy(TrappedStudy):
         unseen = draw_failures(key, jnp.maximum(weight, 1), self._log_seen(params, data))
         return self._sizes(weight + (weight > 0) * unseen, data["group"])
 
+    def number_seen(self, data: Arrays) -> Arrays:
+        return self._sizes(data["weight"], data["group"])
+
     def estimates(self, params: Arrays, data: Arrays) -> dict[str, tuple[Array, Array]]:
         each = jnp.exp(-self._log_seen(params, data))
         sizes, variances = (self._sizes(data["weight"] * part, data["group"]) for part in (each, each * (each - 1)))
@@ -108,3 +111,6 @@ class ConditionalStudy(TrappedStudy):
     @property
     def explained(self) -> Arrays:
         return {"given the animals seen, in the groups": self.group}
+
+    def moment_limits(self) -> dict[str, np.ndarray]:
+        return {"N": self.tails[0], "N_total": self.tails[0].min()}

@@ -13,12 +13,14 @@ from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, whole_number
 from jaxeco.families.closed.closed.binding import ClosedBinding
-from jaxeco.families.closed.histories import Trapping, written_out
+from jaxeco.families.closed.closed.empirical_bayes import empirical_bayes
+from jaxeco.families.closed.histories import Trapping, padded_histories, written_out
 from jaxeco.protocol.groups import with_shared_gaps
 from jaxeco.protocol.lending import lend
 from jaxeco.protocol.planning import planned_losses
 from jaxeco.terms.covariates.reading import read_entry
 from jaxeco.terms.formulas.grid import match_name
+from jaxeco.terms.formulas.parsing import parse_formula
 from jaxeco.terms.node import Arrays
 from jaxeco.terms.priors.given import Priors
 
@@ -58,7 +60,7 @@ class Closed(ClosedBinding):
             raise InputError("A conditional model derives N and has no prior on it. Remove N from [priors].")
 
     def read(self, source: Source) -> Survey:
-        return read_histories(source)
+        return read_histories(source, timed=False)
 
     def plan(self, design: Mapping[str, Any]) -> Survey:
         if self.conditional and "caught" not in design:
@@ -82,6 +84,14 @@ class Closed(ClosedBinding):
             # Gaps are held by animal.
             planned = dataclasses.replace(blank_histories(design["occasions"], 1), facts=planned.facts)
         return lend(planned, with_shared_gaps(real, groups, design["covariates"]))
+
+    def tables(self, survey: Survey) -> dict[str, pd.DataFrame]:
+        arrays, occasions = padded_histories(survey), survey.size("occasion")
+        is_plain = not (parse_formula(self.p, "p").all_columns or self.groups or {"lost", "watched"} & set(arrays))
+        if self.heterogeneity != "beta" or not is_plain or occasions < 3 or not arrays["captures"].any():
+            return {}
+        frequencies = np.bincount(arrays["captures"].astype(bool).sum(1), arrays["freq"], occasions + 1)[1:]
+        return {"Empirical Bayes estimate": empirical_bayes(frequencies)}
 
     def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         if self.conditional:

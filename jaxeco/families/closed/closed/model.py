@@ -19,12 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxeco.families.closed.cautions import sensitivity_cautions
-from jaxeco.families.closed.heterogeneity import Alike
+from jaxeco.families.closed.cautions import mixing_cautions, sensitivity_cautions
 from jaxeco.families.closed.histories import Trapping, count_trials, history_tallies, logits, weights_of
 from jaxeco.protocol.study import Study
+from jaxeco.sums.heterogeneity import Alike
 from jaxeco.sums.numerics import tally
 from jaxeco.sums.population import PopulationSize
+from jaxeco.sums.tails import moment_limit
 from jaxeco.sums.unseen_covariates import CovariateModel, without_design_rows
 from jaxeco.terms.covariates.kinds import Group
 from jaxeco.terms.formulas.predictor import Predictor
@@ -37,6 +38,7 @@ class TrappedStudy(Study):
     mixing: Alike
     trapping: Trapping
     seen: np.ndarray = host()  # [group]
+    tails: np.ndarray = host()  # [2, group]: see `orders_by_group`.
 
     def _log_histories(self, params: Arrays, p: Predictor, rows: Arrays) -> Array:
         """log P(history | z) for each row."""
@@ -52,6 +54,9 @@ class TrappedStudy(Study):
 
     def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
         return sensitivity_cautions(self.mixing, draws, self.seen.sum())
+
+    def maximum_cautions(self, estimates: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
+        return mixing_cautions(self.mixing, float(estimates["N"].sum()), self.seen.sum())
 
 
 class ClosedStudy(TrappedStudy):
@@ -148,6 +153,9 @@ class ClosedStudy(TrappedStudy):
         sizes = self.total.draw_given(key, data["seen"], self._log_seen(params, data))
         return {"N": sizes} | self._with_total(sizes)
 
+    def number_seen(self, data: Arrays) -> Arrays:
+        return {"N": data["seen"]} | self._with_total(data["seen"])
+
     def estimates(self, params: Arrays, data: Arrays) -> dict[str, tuple[Array, Array]]:
         size, variance = self.total.estimate(data["seen"], self._log_seen(params, data))
         return {"N": (size, variance)} | {
@@ -168,3 +176,7 @@ class ClosedStudy(TrappedStudy):
 
     def refuse_impossible(self, source: str) -> None:
         self.total.refuse_impossible(self.seen, source)
+
+    def moment_limits(self) -> dict[str, np.ndarray]:
+        limits = moment_limit(self.total, *self.tails)
+        return {"N": limits, "N_total": limits.min()}

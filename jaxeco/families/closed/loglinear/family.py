@@ -40,7 +40,7 @@ class Loglinear(Family):
     select: bool = False
 
     def read(self, source: Source) -> Survey:
-        return read_histories(source)
+        return read_histories(source, timed=False)
 
     def plan(self, design: Mapping[str, Any]) -> Survey:
         return blank_histories(design["occasions"])
@@ -59,7 +59,10 @@ class Loglinear(Family):
         cells = Cells.of(self.cells, survey)
         quantity = Quantity({"term": cells.columns})
         defaults = ["Normal(0, 1.5)" if interacts else "Normal(0, 3)" for interacts in cells.interacts]
-        given = zip(priors.by_element(COEFFICIENTS, quantity), defaults, strict=True)
+        stated = (
+            priors.by_element(COEFFICIENTS, quantity) if self.select else priors.or_fixed(COEFFICIENTS, quantity, REAL)
+        )
+        given = zip(stated, defaults, strict=True)
         each = [prior or as_prior(default, COEFFICIENTS) for prior, default in given]
         coefficients = Parameter.given(COEFFICIENTS, each, quantity, REAL)
         reports = {"unseen": Quantity(whole=True)} | tally_labels(survey)

@@ -6,6 +6,7 @@ over the 2^k cells of k lists. Nobody in the cell of no list is seen, so N takes
 of being seen are sum exp(eta) over the other cells. N is summed out, and drawn afterwards.
 """
 
+import math
 from collections.abc import Mapping
 
 import jax
@@ -21,6 +22,7 @@ from jaxeco.families.closed.loglinear.table import Cells, histories_of
 from jaxeco.protocol.study import Study
 from jaxeco.sums.numerics import tally
 from jaxeco.sums.population import PopulationSize
+from jaxeco.sums.tails import moment_limit
 from jaxeco.terms.blocks import Block
 from jaxeco.terms.links import softplus
 from jaxeco.terms.node import Arrays
@@ -72,6 +74,9 @@ class LoglinearStudy(Study):
         total = self.total.draw_given(key, data["seen"], self._log_seen(params))
         return {"N": total, "unseen": total - data["seen"]}
 
+    def number_seen(self, data: Arrays) -> Arrays:
+        return {"N": data["seen"], "unseen": jnp.zeros(())}
+
     def estimates(self, params: Arrays, data: Arrays) -> dict[str, tuple[Array, Array]]:
         total, variance = self.total.estimate(data["seen"], self._log_seen(params))
         return {"N": (total, variance), "unseen": (total - data["seen"], variance)}
@@ -86,6 +91,10 @@ class LoglinearStudy(Study):
 
     def refuse_impossible(self, source: str) -> None:
         self.total.refuse_impossible(self.observed["freq"].sum(), source)
+
+    def moment_limits(self) -> dict[str, np.ndarray]:
+        order = math.inf if self.total.proper else self.cells.tail_order(self.coefficients, self.observed)
+        return dict.fromkeys(("N", "unseen"), moment_limit(self.total, order))
 
     def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
         return tail_cautions(draws["N"])

@@ -133,6 +133,12 @@ class SelectionStudy(LoglinearStudy):
         data = super().reduce(observed)
         return data | information(self.coefficients.every, self.cells, self.total, data)
 
+    def for_maximum(self) -> Self:
+        raise InputError(
+            "select averages over models, so it has no maximum likelihood fit. Fit its posterior, or take select out "
+            "and list the formulas for cells under [candidates], to rank them by AICc."
+        )
+
     def first_hidden(self, key: Array, data: Arrays) -> Arrays:
         return frame_for(self.coefficients, jnp.ones(len(self.coefficients.columns)), data)
 

@@ -1,5 +1,6 @@
 """The cells of a table of lists, and the terms of a formula on them. Cell c is on list j if bit j of c is set."""
 
+import math
 import re
 from typing import Any, Self
 
@@ -8,12 +9,14 @@ from jax import Array
 
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError
+from jaxeco.sums.tails import tail_orders
+from jaxeco.terms.blocks import Block
 from jaxeco.terms.formulas.grid import Grid, match_name
 from jaxeco.terms.formulas.parsing import parse_formula
 from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.labels import numbered
 from jaxeco.terms.links import softplus
-from jaxeco.terms.node import Node, host, static
+from jaxeco.terms.node import Arrays, Node, host, static
 from jaxeco.terms.priors.given import Priors
 
 ROUNDING = 1e-7
@@ -92,6 +95,22 @@ class Cells(Node):
             alone = coefficients @ self.matrix[:, 2 ** np.arange(self.lists) - 1]
             eta = eta - (softplus(alone + coefficients[self.behaviour]) - softplus(alone)) @ self.marked
         return eta if self.offset is None else eta + self.offset
+
+    def tail_order(self, coefficients: Block, observed: Arrays) -> float:
+        """The cheapest way for every cell that can be seen to fall by one power (see sums/tails.py).
+
+        A coefficient costs the order of its prior's tail, and a cell that falls further costs a power for each case.
+        """
+        from scipy.optimize import linprog
+
+        costs = np.concatenate([tail_orders(coefficients, side) for side in ("high", "low")])
+        if not (is_open := np.isfinite(costs)).any():
+            return math.inf
+        cell = observed["captures"].astype(int) @ 2 ** np.arange(self.lists)
+        counts = np.bincount(cell, observed["freq"], 2**self.lists)[1:]
+        moves = np.vstack([self.matrix, -self.matrix])[is_open]
+        best = linprog(costs[is_open] - moves @ counts, moves.T, -np.ones(len(counts)))
+        return round(best.fun - counts.sum(), 6) if best.success else math.inf
 
     def identifies_total(self, used: np.ndarray) -> bool:
         """N is lost if these columns can raise every cell that is seen by the same factor."""

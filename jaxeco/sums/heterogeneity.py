@@ -19,6 +19,7 @@ from jaxeco.terms.labels import Quantity, numbered
 from jaxeco.terms.links import sigmoid, softplus
 from jaxeco.terms.node import Arrays, Node, static
 from jaxeco.terms.priors.given import POSITIVE, Priors
+from jaxeco.terms.shares import fixable_shares
 
 KINDS = ("beta", "logit-normal", "mixture")
 REACH = 6.5
@@ -150,6 +151,6 @@ def heterogeneity_of(kind: str | None, classes: int, p: Predictor, occasions: in
         upper = Quantity({"upper class": numbered(2, classes)})
         return Mixture(
             spread=Parameter.of("heterogeneity_gap", priors, "Gamma(2, 1)", upper, POSITIVE),
-            share=Parameter.shares("heterogeneity_share", priors, Quantity({"class": numbered(1, classes)})),
+            share=fixable_shares("heterogeneity_share", priors, Quantity({"class": numbered(1, classes)})),
         )
     return Alike()
