@@ -46,11 +46,23 @@ class Points(Mark):
 
     low: Any = None
     high: Any = None
+    size: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tiles(Mark):
+    """Rectangles of one size, centred on the points."""
+
+    width: float
+    height: float
 
 
 @dataclass(frozen=True)
 class Chart:
-    """`columns` name the places 0, 1, ... along x. `rows` name those along y, from the top."""
+    """`columns` name the places 0, 1, ... along x. `rows` name those along y, from the top.
+
+    A map has an `aspect`: how many units of x are as long as one of y.
+    """
 
     title: str
     marks: Sequence[Mark]
@@ -59,11 +71,15 @@ class Chart:
     caption: str = ""
     columns: Sequence[str] | None = None
     rows: Sequence[str] | None = None
+    aspect: float | None = None
 
     def extents(self) -> tuple[tuple[float, float], tuple[float, float]]:
         """The limits of x and y, with a margin."""
         xs, ys = [np.ravel(mark.x) for mark in self.marks], [np.ravel(mark.y) for mark in self.marks]
         for mark in self.marks:
+            if isinstance(mark, Tiles):
+                xs += [np.ravel(mark.x) + side * mark.width for side in (-0.5, 0.5)]
+                ys += [np.ravel(mark.y) + side * mark.height for side in (-0.5, 0.5)]
             ends = [np.ravel(end) for name in ("low", "high") if (end := getattr(mark, name, None)) is not None]
             (ys if self.rows is None else xs).extend(ends)
         x = _span(xs) if self.columns is None else (-0.5, len(self.columns) - 0.5)

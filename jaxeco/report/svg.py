@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup, escape
 
-from jaxeco.report.charts import Band, Bars, Chart, Line, Mark, Points
+from jaxeco.report.charts import Band, Bars, Chart, Line, Mark, Points, Tiles
 
-WIDTH, HEIGHT, ROW_HEIGHT = 380, 230, 20
+WIDTH, HEIGHT, MAP_HEIGHT, ROW_HEIGHT = 380, 230, 330, 20
 TOP, RIGHT, LETTER = 8, 12, 6.8
 LONGEST_ROW_LABEL, LONGEST_COLUMN_LABEL, LONGEST_AXIS_LABEL = 22, 14, 52
 
@@ -20,15 +20,22 @@ def draw(chart: Chart) -> Markup:
     x_limits, y_limits = chart.extents()
     bottom = 42 if chart.x_label else 26
     height = HEIGHT if chart.rows is None else TOP + bottom + ROW_HEIGHT * max(len(chart.rows), 2)
+    if chart.aspect is not None:
+        height = MAP_HEIGHT
     if chart.rows is None:
-        y_ticks = _numbers(*y_limits, 5)
+        y_ticks = round_numbers(*y_limits, 5)
     else:
         y_ticks = [(at, _cut(label, LONGEST_ROW_LABEL)) for at, label in enumerate(chart.rows)]
     left = 10 + LETTER * max((len(text) for _, text in y_ticks), default=0) + (18 if chart.y_label else 0)
     right, floor = WIDTH - RIGHT, height - bottom
+    if chart.aspect is not None:  # One scale for both axes, so that shapes are true.
+        across, up = np.ptp(x_limits), np.ptp(y_limits) * chart.aspect
+        unit = min((right - left) / across, (floor - TOP) / up)
+        right, floor = round(left + unit * across), round(TOP + unit * up)
+        height, y_ticks = floor + bottom, y_ticks[:: 1 + int(len(y_ticks) * ROW_HEIGHT / (floor - TOP + 1))]
     x, y = _scale(x_limits, left, right), _scale(y_limits, floor, TOP)
     if chart.columns is None:
-        x_ticks = _numbers(*x_limits, 5 if left < 100 else 3)
+        x_ticks = round_numbers(*x_limits, 5 if left < 100 and chart.aspect is None else 3)
     else:
         x_ticks = _names(chart.columns, right - left)
 
@@ -54,7 +61,7 @@ def _scale(limits: tuple[float, float], start: float, stop: float) -> Scale:
     return place
 
 
-def _numbers(low: float, high: float, count: int) -> list[tuple[float, str]]:
+def round_numbers(low: float, high: float, count: int) -> list[tuple[float, str]]:
     power = 10.0 ** math.floor(math.log10((high - low) / count))
     step = next(power * factor for factor in (1, 2, 5, 10) if (high - low) / (power * factor) <= count * 1.3)
     ticks = np.arange(math.ceil(low / step), math.floor(high / step) + 1) * step + 0.0
@@ -104,13 +111,21 @@ def _mark(mark: Mark, x: Scale, y: Scale, sideways: bool) -> str:
             f"M{a:.1f} {y(0):.1f}V{top:.1f}H{b:.1f}V{y(0):.1f}" for a, b, top in _finite(xs[:-1], xs[1:], ys)
         )
         return f'<path d="{path}" fill="{colour}" fill-opacity="0.55" stroke="#fff" stroke-width="0.6"/>'
+    if isinstance(mark, Tiles):
+        lefts, rights = (x(np.asarray(mark.x) + side * mark.width) for side in (-0.5, 0.5))
+        lows, tops = (y(np.asarray(mark.y) + side * mark.height) for side in (-0.5, 0.5))
+        path = "".join(
+            f"M{a:.1f} {low:.1f}V{top:.1f}H{b:.1f}V{low:.1f}z" for a, b, low, top in _finite(lefts, rights, lows, tops)
+        )
+        return f'<path d="{path}" fill="{colour}" stroke="{colour}" stroke-width="0.3"/>'
     assert isinstance(mark, Points)
     whiskers = ""
     if mark.low is not None and sideways:
         whiskers = "".join(f"M{a:.1f} {at:.1f}H{b:.1f}" for at, a, b in _finite(ys, x(mark.low), x(mark.high)))
     elif mark.low is not None:
         whiskers = "".join(f"M{at:.1f} {a:.1f}V{b:.1f}" for at, a, b in _finite(xs, y(mark.low), y(mark.high)))
-    dots, size = "".join(f"M{across:.1f} {up:.1f}h0" for across, up in _finite(xs, ys)), 7 if xs.size < 40 else 3.5
+    dots = "".join(f"M{across:.1f} {up:.1f}h0" for across, up in _finite(xs, ys))
+    size = mark.size or (7 if xs.size < 40 else 3.5)
     return (
         f'<g stroke="{colour}" stroke-linecap="round"><path d="{whiskers}" stroke-width="{size / 4.5:.1f}"/>'
         f'<path d="{dots}" stroke-width="{size}"/></g>'

@@ -10,7 +10,7 @@ It leaves out what the table lacks the covariates for. A quantity whose labels h
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -25,6 +25,7 @@ from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, choices, listing, whole_number
 from jaxeco.inference import runtime
 from jaxeco.results.fitted import Fitted
+from jaxeco.results.new_columns import with_new_columns
 from jaxeco.results.summary import VALUES_AT_A_TIME
 from jaxeco.terms.formulas.grid import match_name
 from jaxeco.terms.formulas.new_rows import Rows, evaluate, lacking, lacks_a_season, own_rows, read_rows
@@ -36,6 +37,22 @@ _TABLE_SECOND = 'Give a table as predict(new="grid.csv"), or after a quantity, a
 
 
 def predict(fit: Fitted, quantity: str | None, new: Any, seed: int) -> pd.DataFrame:
+    if new is not None and isinstance(quantity, str | None):
+        new = new_table(new, fit.run["model"].get("data", {}))
+    return annotated(predict_bare(fit, quantity, new, seed), [fit], quantity, new)
+
+
+def annotated(predicted: pd.DataFrame, fits: Sequence[Fitted], quantity: str | None, new: Any) -> pd.DataFrame:
+    """A prediction of these fits, or of their average, with its table's other columns and the rows that extrapolate."""
+    if new is None:
+        return predicted
+    predictors = [predictor for fit in fits for predictor in parts_of(fit.study, Predictor)]
+    name = quantity and (match_name(quantity, [each.design.parameter for each in predictors]) or quantity)
+    return with_new_columns(predicted, new_table(new, fits[0].run["model"].get("data", {})), predictors, name)
+
+
+def predict_bare(fit: Fitted, quantity: str | None, new: Any, seed: int) -> pd.DataFrame:
+    """The labels of each entry, then the fit's own columns of estimates."""
     if not isinstance(quantity, str | None):
         raise InputError(f"The first argument names a quantity. {_TABLE_SECOND}")
     seed = whole_number(seed, "seed", 0, 2**63 - 1)
@@ -72,14 +89,23 @@ def predict(fit: Fitted, quantity: str | None, new: Any, seed: int) -> pd.DataFr
         return found[names[0]]
     if not names:
         raise InputError("This model has no formula to predict from. Its estimates are in the summary.")
-    # Whole-number labels stay whole beside the gaps that another quantity leaves.
-    whole = {name: dict.fromkeys(found[name].select_dtypes("integer"), "Int64") for name in names}
-    stacked = pd.concat([found[name].astype(whole[name]).assign(quantity=name) for name in names], ignore_index=True)
-    return stacked[["quantity", *(name for name in stacked if name not in ("quantity", *fit.columns)), *fit.columns]]
+    return stacked({name: found[name] for name in names}, fit.columns)
+
+
+def stacked(found: Mapping[str, pd.DataFrame], columns: Sequence[str]) -> pd.DataFrame:
+    """Several quantities in one table. Whole-number labels stay whole beside the gaps that another quantity leaves."""
+    parts = [
+        own.astype(dict.fromkeys(own.select_dtypes("integer"), "Int64")).assign(quantity=name)
+        for name, own in found.items()
+    ]
+    table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["quantity", *columns])
+    return table[["quantity", *(name for name in table if name not in ("quantity", *columns)), *columns]]
 
 
 def new_table(new: Any, settings: Mapping[str, Any]) -> Table:
     """Codes for missing values, the order of dates and the names of columns carry over from the fit's [data]."""
+    if isinstance(new, Table):
+        return new
     given = dict(new) if isinstance(new, Mapping) and "file" in new else {"file": new}
     if isinstance(columns := given["file"], Mapping) and not any(map(np.ndim, columns.values())):
         given["file"] = pd.DataFrame([columns])

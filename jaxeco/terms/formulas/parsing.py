@@ -49,9 +49,13 @@ class Formula:
     selectors: tuple[str, ...] = ()
 
     @property
+    def term_columns(self) -> list[str]:
+        return list(dict.fromkeys(name for names in self.variables.values() for name in names))
+
+    @property
     def columns(self) -> list[str]:
         """The columns without which it has no value."""
-        return list(dict.fromkeys(name for names in (*self.variables.values(), self.selectors) for name in names))
+        return list(dict.fromkeys([*self.term_columns, *self.selectors]))
 
     @property
     def all_columns(self) -> list[str]:
