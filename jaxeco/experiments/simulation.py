@@ -13,6 +13,7 @@ from jaxeco.experiments.truth import overridden, resolve_truth
 from jaxeco.fitting.run import describe, print_priors
 from jaxeco.inference import runtime
 from jaxeco.inference.trial import simulate_dataset
+from jaxeco.progress import say
 from jaxeco.protocol.family import Family
 from jaxeco.protocol.lending import MASKS
 from jaxeco.protocol.model_file import as_model
@@ -69,9 +70,9 @@ def survey_of(model: Family, data: Any, design: Any, varied: Mapping[str, Any] |
 def print_survey(*surveys: Survey) -> None:
     lines = list(dict.fromkeys(map(_described, surveys)))
     for line in lines[:MOST_SURVEYS_SHOWN]:
-        print(f"Simulating {line}")
+        say(f"Simulating {line}")
     if len(lines) > MOST_SURVEYS_SHOWN:
-        print(f"and {len(lines) - MOST_SURVEYS_SHOWN:,} more surveys")
+        say(f"and {len(lines) - MOST_SURVEYS_SHOWN:,} more surveys")
 
 
 def _described(survey: Survey) -> str:

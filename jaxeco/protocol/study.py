@@ -41,6 +41,10 @@ class Study(Node):
 
     target_accept: ClassVar[float] = 0.85
     """The acceptance rate that NUTS first aims at."""
+    thin: ClassVar[int] = 1
+    """The transitions to a kept draw at first, for a sampler that is known to mix slowly."""
+    unit_draws: ClassVar[int | None] = None
+    """Where the latents of units are dear: they are not stored, and their means take this many draws a chain."""
 
     # The parts of every family
 

@@ -75,7 +75,7 @@ def _chart(title: str, layer: pd.DataFrame, axes: tuple[str, str], column: str) 
         Tiles(x=means["x"][within], y=means["y"][within], width=width, height=height, colour=shade, label=label)
         for within, shade, label in _classes(means["value"].to_numpy())
     ]
-    caption = "A square is the mean of the rows within it." * (len(means) < np.isfinite(values).sum())
+    caption = "A square is the mean of the rows within it." * bool(len(means) < np.isfinite(values).sum())
     if OUTSIDE in layer and (beyond := (layer[OUTSIDE] != "").to_numpy()).any():
         dots = tiles[beyond].drop_duplicates(["x", "y"])
         marks.append(Points(x=dots["x"], y=dots["y"], colour=BLACK, size=1.5, label="outside the fitted range"))

@@ -12,6 +12,7 @@ from jaxeco.terms.blocks import Block
 from jaxeco.terms.formulas.design import Design
 from jaxeco.terms.formulas.effects import group_labels
 from jaxeco.terms.formulas.new_rows import Rows
+from jaxeco.terms.formulas.pooled import Pooled
 from jaxeco.terms.formulas.predictor import Predictor, parts_of
 from jaxeco.terms.formulas.stacked import Stacked
 from jaxeco.terms.labels import Quantity
@@ -32,7 +33,7 @@ def real_parameters(fit: Fitted) -> pd.DataFrame:
         # What a family works out under the name of a formula, such as shares from their logits, comes before it.
         if name in study.reports and name in fit.quantities:
             found[name] = _of_summary(fit, name, study.reports[name])
-        elif name in plain:
+        elif name in plain and not isinstance(plain[name], Pooled):
             rows = _rows([plain[name]])
             found[name] = beside(_labels(rows, predictors), summarise_rows(fit, plain[name], rows))
         elif fit.model.has_predictions:
@@ -60,6 +61,10 @@ def _of_family(fit: Fitted, name: str, predictors: Sequence[Predictor]) -> dict[
     if name not in offered:
         return {}
     labels, values = offered[name]
+    if "row" in labels:
+        at = labels["row"].to_numpy(int) - 1
+        is_partial = any(name in labels for name in rows.columns)  # Each member then shows the covariates of its own.
+        labels = labels if is_partial else labels.assign(**{name: own[at] for name, own in rows.columns.items()})
     labels = labels.drop(columns="row", errors="ignore").reset_index(drop=True)
     first = np.flatnonzero(~labels.duplicated()) if labels.shape[1] else np.zeros(1, int)
     return {name: beside(labels.iloc[first], fit.intervals(np.asarray(values)[:, first]))}
@@ -69,7 +74,7 @@ def _rows(predictors: Sequence[Predictor]) -> Rows:
     frame = pd.DataFrame(index=range(1))
     for predictor in predictors:
         own = _combinations(predictor)
-        shared = [name for name in own if name in frame and own[name].dtype == object]
+        shared = [name for name in own if name in frame and own[name].dtype.kind == "O"]
         own = own[[name for name in own if name in shared or name not in frame]]
         if own.shape[1] > len(shared):
             frame = frame.merge(own, on=shared) if shared else frame.merge(own, how="cross")
@@ -108,7 +113,7 @@ def _combinations(predictor: Predictor) -> pd.DataFrame:
         frame = pd.concat([blank, frame])
 
     def places(column: pd.Series) -> Any:
-        if column.dtype != object:
+        if column.dtype.kind != "O":
             return column
         return pd.Series(pd.Index(grid.levels(names[str(column.name)], column.dropna())).get_indexer(pd.Index(column)))
 
@@ -128,7 +133,7 @@ def _one_for_each_level(frame: pd.DataFrame, design: Design) -> pd.DataFrame:
     """Under C(elev > 500), the least elev on each side stands for the rest."""
     uses = design.formula.variables
     counted = {name for factor in uses if design.levels(factor) is None for name in uses[factor]}
-    only_sorted = {name for names in uses.values() for name in names if frame[name].dtype != object}
+    only_sorted = {name for names in uses.values() for name in names if frame[name].dtype.kind != "O"}
     only_sorted -= counted | set(design.formula.selectors)
     if not only_sorted:
         return frame

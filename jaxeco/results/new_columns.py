@@ -93,5 +93,6 @@ def outside_notes(predicted: pd.DataFrame) -> list[str]:
     rows, names = beyond["row"].unique(), beyond[OUTSIDE].drop_duplicates().str.split(", ").explode().unique()
     return [
         f"{len(rows):,} of {predicted['row'].nunique():,} rows lie outside the range of {listing(names)} that the fit "
-        f"saw (row {listing(rows, 6)}), so their predictions rest on the formula's shape. The column {OUTSIDE} marks them."
+        f"saw (row {listing(rows, 6)}), so their predictions rest on the formula's shape. "
+        f"The column {OUTSIDE} marks them."
     ]

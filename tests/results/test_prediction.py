@@ -43,7 +43,7 @@ def test_prediction_is_the_formula_at_each_draw(rich):
     by_hand = expit(beta["Intercept"] + beta["habitat[T.wood]"] + beta["elev"] * np.array([[500], [900]]))
     np.testing.assert_allclose(found["mean"], by_hand.mean(1))
     np.testing.assert_allclose(found["q97.5"], np.quantile(by_hand, 0.975, axis=1))
-    assert list(found) == ["row", "elev", "habitat", *COLUMNS]
+    assert list(found) == ["row", "elev", "habitat", *COLUMNS, "outside_range"]
 
 
 @pytest.mark.parametrize(
