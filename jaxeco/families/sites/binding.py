@@ -1,10 +1,12 @@
 """Binding a formula to the sites, seasons and visits of a survey."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxeco.data.layouts.detections.incomplete import MEND
 from jaxeco.data.survey import Survey
 from jaxeco.families.sites.detection import rearranged
 from jaxeco.families.sites.study import laid_out
@@ -17,7 +19,7 @@ def grid_of(parameter: str, survey: Survey) -> Grid:
     """The cells of p (visits), of psi (the first season), or of gamma or epsilon (the intervals between seasons)."""
     surveyed = survey.observed["surveyed"].values
     grid = Grid.over(survey, *(axis for axis in survey.coords if axis != "visit" or parameter == "p"))
-    grid = grid.with_axis("site", "site")
+    grid = dataclasses.replace(grid.with_axis("site", "site"), gap_mend=MEND)
     if "season" in survey.coords and parameter != "psi":
         grid = grid.with_axis("season", "season")
     if parameter == "p":

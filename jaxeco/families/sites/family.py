@@ -6,7 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from jaxeco.data.layouts.detections.reader import blank_detections, detections_table, read_detections
+from jaxeco.data.layouts.detections.incomplete import without_incomplete
+from jaxeco.data.layouts.detections.planned import blank_detections, detections_table
+from jaxeco.data.layouts.detections.reader import read_detections
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.data.tables.table import Table
@@ -14,12 +16,33 @@ from jaxeco.errors import InputError, whole_number
 from jaxeco.families.sites.predictions import NewSites, Offers, Predictions
 from jaxeco.families.sites.seasons import MOST_PROJECTED, with_skipped_seasons
 from jaxeco.protocol.family import Family, with_observed
+from jaxeco.terms.formulas.parsing import parse_formula
 from jaxeco.terms.node import Arrays
+
+WHEN_NEEDED = {
+    "first": ("psi", "R", "abundance"),
+    "change": ("gamma", "epsilon", "phi", "recruits"),
+    "visit": ("p", "false_positive", "certain", "delta", "availability"),
+}
 
 
 class SiteFamily(Family):
     layout = "detections"
     design_axes: ClassVar = {"sites": "site", "visits": "visit"}
+
+    def read_all(self, source: Source) -> Survey:
+        """The survey before any incomplete visit is left out."""
+        raise NotImplementedError
+
+    def read(self, source: Source) -> Survey:
+        survey, given = self.read_all(source), self.settings()
+        if source.incomplete != "drop":
+            return survey
+        needs = {
+            when: [column for name in names for column in _columns([given.get(name), self.candidates.get(name)], name)]
+            for when, names in WHEN_NEEDED.items()
+        }
+        return without_incomplete(survey, needs)
 
     def plan(self, design: Mapping[str, Any]) -> Survey:
         if "species" in self.design_keys and "species" not in design:
@@ -48,7 +71,7 @@ class SeasonalFamily(SiteFamily):
     def validate(self) -> None:
         whole_number(self.settings().get("project"), "project, the number of future seasons,", 0, MOST_PROJECTED)
 
-    def read(self, source: Source) -> Survey:
+    def read_all(self, source: Source) -> Survey:
         several = "species" in self.design_keys
         return with_skipped_seasons(read_detections(source, seasons=None if several else True, species=several))
 
@@ -69,3 +92,12 @@ class SeasonalFamily(SiteFamily):
     ) -> Predictions:
         sites = NewSites(study, survey, draws, new, seed)
         return Predictions(self.offers(sites) | sites.projection())
+
+
+def _columns(formulas: Any, name: str) -> list[str]:
+    """The columns of a formula, or of all those in tables and lists of them."""
+    if isinstance(formulas, Mapping | list | tuple):
+        each = formulas.values() if isinstance(formulas, Mapping) else formulas
+        return [column for own in each for column in _columns(own, name)]
+    is_formula = isinstance(formulas, str) and formulas.strip("~ 0")
+    return list(parse_formula(formulas, name).all_columns) if is_formula else []

@@ -66,7 +66,7 @@ class Occupancy(SiteFamily):
     psi: str = formula()
     p: str = formula()
 
-    def read(self, source: Source) -> Survey:
+    def read_all(self, source: Source) -> Survey:
         return read_detections(source)
 
     def study(self, survey: Survey, priors: Priors) -> Study:

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from xarray import Variable
 
 from jaxeco.data.formats.output import write_csv
-from jaxeco.data.layouts.detections.reader import blank_detections, detections_table, read_detections
+from jaxeco.data.layouts.detections.planned import blank_detections, detections_table
+from jaxeco.data.layouts.detections.reader import read_detections
 from jaxeco.data.source import Source
 from jaxeco.data.tables.companions import with_gaps
 from jaxeco.errors import InputError

@@ -1,127 +1,153 @@
 """Detections at sites, for one species or several, in one season or several."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from math import prod
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from xarray import Variable
 
 from jaxeco.data import limits
-from jaxeco.data.layouts.detections.visits import Visits, locate_visits
+from jaxeco.data.layouts.detections import doubts
+from jaxeco.data.layouts.detections.cameras.occasions import camera_occasions
+from jaxeco.data.layouts.detections.cameras.package import unpacked
+from jaxeco.data.layouts.detections.incomplete import totals
+from jaxeco.data.layouts.detections.responses import DETECTIONS, Recorded, read_codes, with_response
+from jaxeco.data.layouts.detections.visits import RECORDS_MEND, Visits, locate_visits
 from jaxeco.data.layouts.history_text import expand_histories
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.data.tables import columns as wide
-from jaxeco.data.tables.companions import companions, stacked_index, wide_columns, with_gaps, writable
+from jaxeco.data.tables.companions import companions, stacked_index
 from jaxeco.data.tables.covariates import Cells, Covariates
 from jaxeco.data.tables.files import join_sites, main_table
+from jaxeco.data.tables.roles import with_joined
+from jaxeco.data.tables.settings import check_keys
 from jaxeco.data.tables.table import Table
-from jaxeco.errors import InputError, listing, whole_number
+from jaxeco.errors import InputError, listing
 
 _AXES = ("site", "species", "season", "visit")
-_ROLES = (*_AXES, *wide.RESPONSE_ROLES, "ch", "freq")
+_KEYS = ("sites", "species", "seasons", "occasions", "incomplete")
 
 
-def read_detections(source: Source, seasons: bool | None = False, species: bool = False) -> Survey:
-    """The survey of `source`, with a species axis and a season axis if asked. None asks for what the data have."""
-    return table_detections(main_table(source), source, seasons, species)
+def read_detections(
+    source: Source,
+    seasons: bool | None = False,
+    species: bool = False,
+    recorded: Recorded = DETECTIONS,
+    period: str = "season",
+) -> Survey:
+    """The survey of `source`, with a species axis and a season axis if asked. None asks for what the data have.
+
+    With `period = "subunit"`, the parts of a site take the place of its seasons.
+    """
+    source = unpacked(source)
+    if source.deployments is None:
+        return table_detections(main_table(source), source, seasons, species, recorded, period)
+    if recorded != DETECTIONS or period != "season":
+        raise InputError(
+            "Camera records say only whether a species was detected at a site in an occasion, and this model needs "
+            'more. Use family = "occupancy" with psi and p, or family = "n_mixture" with protocol = "presence".'
+        )
+    found = camera_occasions(source)
+    check_keys(found.records, source, "camera records", (*_KEYS, "deployments", "occasion_days"), ("format",))
+    axes = _axes(found.grid, found.records, seasons, species, period)
+    codes = np.where(found.effort > 0, found.events > 0, -1).astype(np.int8)
+    more = {"effort": found.effort, "date": found.first_day}
+    survey = _survey(found.deployments, source, found.grid, codes, axes, recorded, more)
+    survey.facts["dates"] = [*survey.facts.get("dates", []), "date"]
+    doubts.check_visits(survey)
+    worked = {"events": int(found.events.sum()), "days of effort": float(found.effort.sum())}
+    account = found.records.accounted({}, totals(survey) | worked)
+    account.notes[:] = [note for note in account.notes if "gave no column" not in note]  # They were the deployments'.
+    return replace(survey, name=f"{found.records.name} with {found.deployments.name}", account=account)
 
 
 def table_detections(
-    table: Table, source: Source, seasons: bool | None = False, species: bool = False, counts: bool = False
+    table: Table,
+    source: Source,
+    seasons: bool | None = False,
+    species: bool = False,
+    recorded: Recorded = DETECTIONS,
+    period: str = "season",
 ) -> Survey:
-    """With `counts`, the survey holds the counts as `y`, and not whether they are above 0 as `detected`."""
-    table.check_roles(_ROLES)
-    if source.intervals is not None or source.format == "live-dead" or table.facts.get("layout") == "recoveries":
-        what = "[data] intervals has" if source.intervals is not None else f"The recoveries of {table.name} have"
-        raise InputError(f"{what} no meaning in an occupancy model. Check the family and the data.")
+    table.check_roles(("site", "species", period, "visit", *wide.RESPONSE_ROLES, "ch", "freq"))
+    if source.format == "live-dead" or table.facts.get("layout") == "recoveries":
+        raise InputError(f"The recoveries of {table.name} have no meaning in a model of sites. Check the family.")
+    if source.occasion_days is not None:
+        raise InputError(f"[data] occasion_days cuts records into occasions, and needs deployments. {RECORDS_MEND}")
+    from_counts = source.format == "counts" and recorded.most == 1
+    is_idle = source.format == "live" or recorded.most > 2
+    check_keys(table, source, "this model of sites", (*_KEYS, *["format"] * from_counts), ["format"] * is_idle)
     if species and table.facts.get("axes") == 3:  # This array's middle axis holds species, not seasons.
         names = [column.replace("y.", "species", 1) for column in table.columns]
         table = replace(table, cells=table.cells.set_axis(names, axis=1))
-    table = _one_row_a_site(expand_histories(table))
-    grid = locate_visits(table, source, species, seasons is not False)
-    axes = _axes(grid, table, seasons, species)
+    given = set(table.columns)
+    table = with_joined(with_joined(expand_histories(table), period), "visit")
+    table.account.add_roles({"history": sorted(given - set(table.columns))})
+    by_species = species or (source.species is not None and not table.find("species"))
+    table = with_response(_one_row_a_site(table), recorded, by_species)
+    table, grid = locate_visits(table, source, species, seasons is not False, period)
+    axes = _axes(grid, table, seasons, species, period)
+    codes = read_codes(table, grid, recorded, from_counts)
+    doubts.check_response(table, grid, codes)
+    doubts.check_spare_columns(table, grid, codes)
+    survey = _survey(table, source, grid, codes, axes, recorded, {})
+    if period != "season":
+        survey = _with_axis_named(survey, period)
+    doubts.check_visits(survey)
+    responses = [column for columns in grid.responses for column in columns]
+    facts = {key: table.facts[key] for key in ("unmarked", "piFun", "type") if key in table.facts}
+    account = table.accounted({"counts" if recorded.most > 2 else "detections": responses}, totals(survey))
+    return replace(survey, facts=survey.facts | facts, account=account)
+
+
+def _survey(
+    table: Table,
+    source: Source,
+    grid: Visits,
+    codes: np.ndarray,
+    axes: tuple[str, ...],
+    recorded: Recorded,
+    by_visit: dict[str, np.ndarray],
+) -> Survey:
+    """The survey with its covariates, and with the sites that only the table of sites has."""
     lines = table.lines[np.where(grid.rows < 0, len(table) - 1, grid.rows).min(axis=(1, 2, 3))]
-    site_table = None
+    site_table, padding = None, [(0, 0)] * 4
     if source.sites is not None:
         site_table, sites = join_sites(source, table, grid.sites)
-        padding = [(0, len(sites) - len(grid.sites)), (0, 0), (0, 0), (0, 0)]
+        padding[0] = (0, len(sites) - len(grid.sites))
         lines = np.concatenate([lines, site_table.lines[len(lines) :]])
         grid = replace(grid, sites=sites, rows=np.pad(grid.rows, padding, constant_values=-1))
     labels = dict(zip(_AXES, (grid.sites, grid.species, grid.seasons, grid.visits), strict=True))
     coords = {axis: labels[axis] or ["1"] for axis in axes}
     limits.check_size(table.name, prod(map(len, coords.values())), limits.CELLS, "cells")
-    codes = _detections(table, grid, counts or source.format == "counts")
-    if (codes < 0).all():
-        raise InputError(f"{table.name} records no visit: every detection is missing. Write 0 where none was made.")
-    wide.check_zeros(table, codes, [column for columns in grid.responses for column in columns])
+    codes = np.pad(codes, padding, constant_values=-1)
 
     covariates = Covariates()
+    for name, values in by_visit.items():
+        own = [axis for axis in axes if axis != "species"]
+        values = np.where((codes >= 0).any(1, keepdims=True), np.pad(values, padding), np.nan)
+        covariates.variables[name] = Variable(own, values.reshape([len(coords[axis]) for axis in own]))
     _add_covariates(covariates, table, grid, codes >= 0, axes)
     if site_table is not None:
         _add_site_table(covariates, site_table, grid, codes >= 0, axes)
     sizes: dict[str, int] = {axis: len(coords[axis]) for axis in ("season", "visit") if axis in coords}
     covariates.add_occasions(source.occasions, sizes, table)
     codes = codes.reshape([len(labels) for labels in coords.values()])
-    response = {"y": np.maximum(codes, 0)} if counts else {"detected": (codes > 0).astype(np.int8)}
-    observed = {name: Variable(axes, values) for name, values in (response | {"surveyed": codes >= 0}).items()}
-    return Survey("detections", table.name, coords, observed, covariates.variables, covariates.facts(), lines)
+    observed = {name: Variable(axes, own) for name, own in (recorded.arrays(codes) | {"surveyed": codes >= 0}).items()}
+    facts = covariates.facts()
+    return Survey("detections", table.name, coords, observed, covariates.variables, facts, lines, table.account)
 
 
-def blank_detections(sites: int, visits: int, seasons: Any = None, species: Any = None) -> Survey:
-    """A design with every visit made and nothing detected yet. Seasons and species are a number, or their names."""
+def _with_axis_named(survey: Survey, name: str) -> Survey:
+    def renamed(variables: dict[str, Variable]) -> dict[str, Variable]:
+        return {
+            key: Variable([name if axis == "season" else axis for axis in own.dims], own.values, fastpath=True)
+            for key, own in variables.items()
+        }
 
-    def labels(given: Any, what: str, stem: str = "", most: int = limits.COLUMNS) -> list[str]:
-        if not isinstance(given, list | tuple):
-            return [stem + label for label in wide.ordinals(whole_number(given, f"The number of {what}", 1, most))]
-        if not given or len({*map(str, given)}) < len(given):
-            raise InputError(f"The {what} of a design must be a number or distinct names, not {given!r}.")
-        return [*map(str, given)]
-
-    coords = {"site": labels(sites, "sites", most=limits.ROWS)}
-    if species is not None:
-        coords["species"] = labels(species, "species", "species")
-    if seasons is not None and len(named := labels(seasons, "seasons")) > 1:
-        coords["season"] = named
-    coords["visit"] = labels(visits, "visits")
-    axes, shape = tuple(coords), [len(names) for names in coords.values()]
-    limits.check_size("The design", prod(shape), limits.CELLS, "cells")
-    observed = {"detected": Variable(axes, np.zeros(shape, np.int8)), "surveyed": Variable(axes, np.ones(shape, bool))}
-    return Survey("detections", "the design", coords, observed)
-
-
-def detections_table(survey: Survey) -> pd.DataFrame:
-    """A wide table with NA in the gaps. Covariates that differ by species need a row for each site and species."""
-    coords, sizes = survey.coords, {axis: len(labels) for axis, labels in survey.coords.items()}
-    in_rows = any("species" in variable.dims for variable in survey.covariates.values())
-    units = ["site", "species"] if in_rows else ["site"]
-    seasons = coords.get("season", [])
-    seasons = seasons if all(label.isalnum() for label in seasons) else wide.ordinals(len(seasons))
-    visits = writable(coords["visit"])
-    endings = [f"{season}.{visit}" for season in seasons for visit in visits] or visits
-    within = [axis for axis in ("season", "visit") if axis in coords]
-
-    def flat(variable: Variable, axes: Sequence[str]) -> np.ndarray:
-        full = variable.set_dims({axis: sizes[axis] for axis in [*units, *axes]})
-        return full.values.reshape(prod(sizes[axis] for axis in units), -1)
-
-    table: dict[str, Any] = {axis: flat(Variable(axis, np.array(coords[axis], object)), [])[:, 0] for axis in units}
-    stems = ["y"] if in_rows else coords.get("species", ["y"])
-    axes = [axis for axis in coords if axis not in units]
-    detected, surveyed = (flat(survey.observed[name], axes) for name in ("detected", "surveyed"))
-    for at, name in enumerate(f"{stem}.{ending}" for stem in stems for ending in endings):
-        table[name] = with_gaps(detected[:, at], ~surveyed[:, at].astype(bool))
-    for name, variable in survey.covariates.items():
-        if "visit" in variable.dims:
-            table |= wide_columns(name, endings, flat(variable, within))
-        elif "season" in variable.dims:
-            table |= wide_columns(name, seasons, flat(variable, ["season"]))
-        else:
-            table[name] = flat(variable, [])[:, 0]
-    return pd.DataFrame(table)
+    coords = {name if axis == "season" else axis: labels for axis, labels in survey.coords.items()}
+    return replace(survey, coords=coords, observed=renamed(survey.observed), covariates=renamed(survey.covariates))
 
 
 def _one_row_a_site(table: Table) -> Table:
@@ -132,6 +158,8 @@ def _one_row_a_site(table: Table) -> Table:
     freq = table.counts(column)
     limits.check_shape(table.name, int(freq.sum()), len(table.columns))
     limits.check_some(table.name, freq, "sites")
+    table.account.add_roles({"freq": column})
+    table.account.leave_out(table.lines[freq == 0], f"with {column} = 0")
     table = table.take(np.repeat(np.arange(len(table)), freq))
     names = table.find("site", "id") if (freq > 1).any() else None
     cells = table.cells.drop(columns=column)
@@ -141,7 +169,7 @@ def _one_row_a_site(table: Table) -> Table:
     return replace(table, cells=cells)
 
 
-def _axes(grid: Visits, table: Table, seasons: bool | None, species: bool) -> tuple[str, ...]:
+def _axes(grid: Visits, table: Table, seasons: bool | None, species: bool, period: str) -> tuple[str, ...]:
     kinds, periods = grid.species or [], grid.seasons or []
     if not species and len(kinds) > 1:
         raise InputError(
@@ -159,6 +187,11 @@ def _axes(grid: Visits, table: Table, seasons: bool | None, species: bool) -> tu
             f'[data], as seasons = "{periods[0]}", or use family = "dynamic_occupancy". '
             "If a column named season or year is only a covariate, rename it."
         )
+    if period == "subunit" and len(periods) < 2:
+        raise InputError(
+            f"{table.name} does not divide its sites, and availability is for their parts: points, or samples. Name "
+            "the columns y.SUBUNIT.VISIT, add a column named subunit, or split the visits in [data], as seasons = 3."
+        )
     if seasons and len(periods) < 2:
         raise InputError(
             f"{table.name} gives one season, but this model needs several. Name the columns y.SEASON.VISIT, add a "
@@ -166,36 +199,6 @@ def _axes(grid: Visits, table: Table, seasons: bool | None, species: bool) -> tu
         )
     present = (True, species, len(periods) > 1, True)
     return tuple(axis for axis, has in zip(_AXES, present, strict=True) if has)
-
-
-def _detections(table: Table, grid: Visits, counts: bool) -> np.ndarray:
-    """What was recorded, or -1 for no visit, on all four axes."""
-    in_use = np.zeros(len(table) + 1, bool)
-    in_use[grid.rows] = True
-    parts = []
-    for columns in grid.responses:
-        # The last row and column stay -1, for the cells of the grid that have no row or no column.
-        codes = np.full((len(table) + 1, len(columns) + 1), -1, np.int64 if counts else np.int8)
-        for at in np.unique(grid.slots[grid.slots >= 0]):
-            values, gaps = wide.try_codes(table, columns[at])
-            fine = gaps | ~in_use[:-1] | np.isin(values, (0, 1)) | (counts & (values > 0) & (values % 1 == 0))
-            table.require(
-                fine,
-                columns[at],
-                "is not 1 (detected), 0 (not detected) or NA (no visit). Correct it if it is a slip. If any count "
-                'above 0 is a detection, set format = "counts" in [data]. jaxeco has no multistate or N-mixture model.',
-            )
-            codes[:-1, at] = np.where(gaps | ~in_use[:-1], -1, values)
-        parts.append(codes[grid.rows, grid.slots])
-    if (uneven := (grid.rows < 0) & (grid.rows >= 0).any(axis=1, keepdims=True)).any():
-        site, kind, season, visit = np.argwhere(uneven)[0]
-        table.refuse(
-            int(grid.rows[site, :, season, visit].max()),
-            None,
-            f"there is no row like this for {(grid.species or [])[kind]} at site {grid.sites[site]}. "
-            "Add one, with 0 if it was not detected or NA if it was not looked for.",
-        )
-    return np.concatenate(parts, axis=1)
 
 
 def _add_site_table(

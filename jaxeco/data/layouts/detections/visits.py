@@ -8,14 +8,18 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data import limits
+from jaxeco.data.layouts.detections import keys
 from jaxeco.data.source import Source, as_list
 from jaxeco.data.tables import columns as wide
 from jaxeco.data.tables.files import SITE_NAMES, match_labels
+from jaxeco.data.tables.roles import determines
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, choices, listing, whole_number
 
-SEASON_NAMES = ("season", "year")
-VISIT_NAMES = ("visit", "occasion", "survey", "replicate", "rep")
+RECORDS_MEND = (
+    "Add a row with 0 for each visit that found nothing or, for cameras and recorders, give the days on which each "
+    'worked, as deployments = "cameras.csv" and occasion_days = 7 in [data].'
+)
 
 
 @dataclass(frozen=True)
@@ -40,14 +44,16 @@ class Visits:
     used: list[str]
 
 
-def locate_visits(table: Table, source: Source, several_species: bool, several_seasons: bool) -> Visits:
-    """The grid, after `[data] species` and `seasons` have had their say."""
-    for role in ("species", "season", "visit"):
+def locate_visits(
+    table: Table, source: Source, several_species: bool, several_seasons: bool, period: str = "season"
+) -> tuple[Table, Visits]:
+    """The table with a role for its site, and the grid after `[data] species` and `seasons` have had their say."""
+    for role in ("species", period, "visit"):
         if role in table.roles:
             table.column(role)
     wanted = as_list(source.species)
     in_columns = any(table.named(name) or _species_slots(table, name)[1] for name in wanted)
-    kind = None if in_columns else table.find("species")
+    kind = None if in_columns else keys.species_column(table)
     names, sets = _responses(table, [] if kind else wanted, several_species and not kind)
     is_long = sets[0][0].ending == ""
     for slots in sets:
@@ -57,6 +63,7 @@ def locate_visits(table: Table, source: Source, several_species: bool, several_s
                 f"{table.name}: the columns {listing(slot.column for slot in slots)} do not cover the same visits as "
                 f"{listing(slot.column for slot in sets[0])}. Give every species the same columns, with NA for gaps."
             )
+    table = keys.with_site(table, is_long, period)
     labels, used = wide.unit_labels(table, "site", SITE_NAMES, exact=not is_long)
     if labels is None and is_long:
         table.column("site")
@@ -70,17 +77,24 @@ def locate_visits(table: Table, source: Source, several_species: bool, several_s
         names, used = list(found), [*used, kind]
 
     season, (seasons, visits, slots_at) = zeros, _slot_grid(sets[0])
-    period = table.find(*SEASON_NAMES) if seasons is None and repeats else None
-    if period and (
-        "season" in table.roles
-        or not isinstance(table.roles.get("site"), list)
-        or period not in map(table.named, table.roles["site"])
-    ):
-        season, seasons, _ = wide.ordered_codes(table, period)
-        used = [*used, period] if period == table.find("season") and "season" not in table.roles else used
+    site_columns = used or [table.named(name) or name for name in as_list(table.roles.get("site"))]
+    site_columns = [column for column in site_columns if column != kind]
+    column = None
+    if seasons is None and (repeats or period in table.roles):
+        column = keys.period_column(table, period, site, site_columns)
+    if column:
+        season, seasons, _ = wide.ordered_codes(table, column)
+        if period == "subunit" and determines(season, site):  # Names that no two sites share are counted off.
+            season = _counted_off(season, site)
+            seasons = wide.ordinals(int(season.max()) + 1)
+        used = [*used, column] if column == table.find(period) and period not in table.roles else used
+    elif period in table.roles or (not is_long and "visit" in table.roles):
+        role = period if period in table.roles else "visit"
+        raise InputError(f"[data] columns gives a {role}, but the headings of {table.name} do so already. Remove it.")
+    table.account.add_roles({"site": site_columns, "species": kind if kind in used else None, period: column})
     visit = zeros
     if is_long:
-        visit, visits, counter = _long_visits(table, (site, species, season))
+        visit, visits, counter = _long_visits(table, (site, species, season), [*site_columns, column or ""])
         used, slots_at = [*used, *counter], np.zeros((1, 1), np.intp)
 
     shape = [int(codes.max()) + 1 for codes in (site, species, season, visit)]
@@ -95,11 +109,15 @@ def locate_visits(table: Table, source: Source, several_species: bool, several_s
     endings = [] if is_long else [slot.ending for slot in sets[0]]
     grid = Visits(list(sites), names, seasons, visits, rows, slots_at, responses, endings, used)
     if kind and wanted:
-        chosen = _positions(wanted, names or [], "species", table)
+        chosen = chosen_positions(wanted, names or [], "species", table)
         grid = replace(grid, species=[(names or [])[at] for at in chosen], rows=rows[:, chosen])
-    if seasons is None:
-        return grid if source.seasons is None else _split(grid, source.seasons, table)
-    return grid if source.seasons is None else _choose(grid, source.seasons, table, several_seasons)
+    if source.seasons is not None and seasons is None:
+        grid = _split(grid, source.seasons, table)
+    elif source.seasons is not None:
+        grid = _choose(grid, source.seasons, table, several_seasons)
+    unused = ~np.isin(np.arange(len(table)), grid.rows)
+    table.account.leave_out(table.lines[unused], "of other species or seasons")
+    return table, grid
 
 
 def _responses(table: Table, wanted: list[str], several: bool) -> tuple[Any, list[list[wide.Slot]]]:
@@ -133,7 +151,8 @@ def _responses(table: Table, wanted: list[str], several: bool) -> tuple[Any, lis
         raise InputError(
             f"{table.name} has no detections among its columns: {listing(table.columns)}. It needs y1, y2, ..., or a "
             "row for each visit with the columns site and y. Give other names in [data], as "
-            'columns = { y = ["first", "second"] } or columns = { site = "plot", y = "seen" }.'
+            'columns = { y = ["first", "second"] } or columns = { site = "plot", y = "seen" }. '
+            f"Is each row a detection? {RECORDS_MEND}"
         )
     return None, [[wide.Slot(column, None, "1", "")]]
 
@@ -160,19 +179,31 @@ def _slot_grid(slots: list[wide.Slot]) -> tuple[Any, list[str], np.ndarray]:
     return list(seasons), list(visits), grid
 
 
-def _long_visits(table: Table, keys: tuple[np.ndarray, ...]) -> tuple[np.ndarray, list[str], list[str]]:
+def _long_visits(
+    table: Table, codes: tuple[np.ndarray, ...], taken: list[str]
+) -> tuple[np.ndarray, list[str], list[str]]:
     """Each row's visit, the labels, and the column used up. Dates, or else rows, are counted off within a site."""
-    column = table.find(*VISIT_NAMES)
+    site, species, season = codes
     order = np.arange(len(table))
-    if column:
+    if column := keys.visit_column(table, codes, taken):
+        table.account.add_roles({"visit": column})
         order, labels, dated = wide.ordered_codes(table, column)
         if not dated:
             return order, labels, [] if "visit" in table.roles else [column]
-        keys = keys[0], keys[2]
-    elif keys[1].any():
+    elif dates := keys.date_column(table):
+        table.account.add_roles({"visit": dates[0]})
+        # Two visits on one day keep the order of their rows. With species in rows, only the date can pair them.
+        order = dates[1] if species.any() else np.argsort(np.argsort(dates[1], kind="stable"))
+    elif species.any():
         table.column("visit")
-    visit = pd.Series(order).groupby(list(keys)).rank(method="dense").to_numpy(np.intp) - 1
+    else:
+        table.account.note("No column gives the visit, so a site's rows are its visits, in their order.")
+    visit = _counted_off(order, site, season)
     return visit, wide.ordinals(int(visit.max()) + 1), []
+
+
+def _counted_off(order: np.ndarray, *within: np.ndarray) -> np.ndarray:
+    return pd.Series(order).groupby(list(within)).rank(method="dense").to_numpy(np.intp) - 1
 
 
 def _refuse_repeats(table: Table, cells: np.ndarray, sites: np.ndarray, is_long: bool) -> None:
@@ -184,11 +215,13 @@ def _refuse_repeats(table: Table, cells: np.ndarray, sites: np.ndarray, is_long:
             None,
             f"{what} is already in row {table.lines[np.argmax(cells == cells[row])]}. "
             "Remove one of the rows or, if another column tells "
-            'them apart, name it in [data], as columns = { season = "period" } or { site = ["site", "plot"] }.',
+            'them apart, name it in [data], as columns = { season = "period" } or { site = ["site", "plot"] }.'
+            + f" Is each row a detection? {RECORDS_MEND}"
+            * is_long,
         )
 
 
-def _positions(wanted: list[Any], labels: list[str], key: str, table: Table) -> np.ndarray:
+def chosen_positions(wanted: list[Any], labels: list[str], key: str, table: Table) -> np.ndarray:
     found = match_labels(np.array(wanted, object), np.array(labels, object))
     if key == "seasons" and all(len(label) == 2 for label in labels):  # 1999 picks the season written 99.
         short = np.array([str(name)[-2:] for name in wanted], object)
@@ -208,7 +241,7 @@ def _choose(grid: Visits, setting: Any, table: Table, several: bool) -> Visits:
         return replace(grid, seasons=list(setting)) if isinstance(setting, dict) and len(counts) > 1 else grid
     if seasons == wide.ordinals(len(counts)) and not set(map(str, counts)) & set(seasons) and len(set(counts)) > 1:
         return replace(grid, seasons=[str(label) for label in counts])
-    chosen = np.sort(_positions(as_list(setting), seasons, "seasons", table))
+    chosen = np.sort(chosen_positions(as_list(setting), seasons, "seasons", table))
     rows = grid.rows[:, :, chosen] if grid.rows.shape[2] > 1 else grid.rows
     slots = grid.slots[chosen] if len(grid.slots) > 1 else grid.slots
     return replace(grid, seasons=[seasons[at] for at in chosen], rows=rows, slots=slots)

@@ -1,0 +1,1 @@
+"""Camera records with a table of deployments, cut into occasions."""
