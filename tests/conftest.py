@@ -23,7 +23,7 @@ def pytest_configure():
     flags = ["--xla_backend_optimization_level=0"]
     flags += ["--xla_cpu_use_fusion_emitters=false"] * version("jax").startswith("0.10.")
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
-    as_shipped, samplers = runtime._options_for, ("_one_chain", "one_by_one", "in_lanes", "transitions")
+    as_shipped, samplers = runtime._options_for, ("in_lanes", "transitions", "_report")
     runtime._options_for = lambda function: (
         as_shipped(function) if getattr(function, "__name__", "") in samplers else {}
     )

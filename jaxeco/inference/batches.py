@@ -15,7 +15,7 @@ from jaxeco.errors import InputError, choices
 from jaxeco.inference import runtime
 from jaxeco.inference.adaptation import LARGEST_DENSE
 from jaxeco.inference.effort import Effort
-from jaxeco.inference.trial import Trial, in_lanes, one_by_one
+from jaxeco.inference.trial import InLoops, Trial, in_lanes
 from jaxeco.terms.node import Arrays
 
 STRATEGIES = ("auto", "loop", "vmap")
@@ -80,13 +80,12 @@ class Batch:
         after: Any = (np.int32(self.attempt), self.effort.as_arrays())
         if self.lanes is None:
             with setting():
-                before, after = jax.device_put((before, after))
-                program = runtime.compiled(one_by_one, *before, np.int32(0), *after)
+                in_loops = InLoops(*before)
+            runtime.finish_compiling()
 
             def loop(indexes: np.ndarray) -> Arrays:
                 with setting():
-                    records = [jax.device_get(program(*before, np.int32(index), *after)) for index in indexes]
-                return {name: np.stack([record[name] for record in records]) for name in records[0]}
+                    return in_loops.records(indexes, self.attempt, self.effort)
 
             return loop
 

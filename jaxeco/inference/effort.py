@@ -43,7 +43,7 @@ EXPERIMENTS = Standard(100, 1.05, 0.01, longest=16)
 
 
 def first_effort(study: Study, warmup: int | None = None) -> Effort:
-    return Effort(min(200 + 5 * study.size, 1000) if warmup is None else warmup, 1, study.target_accept)
+    return Effort(min(200 + 5 * study.size, 1000) if warmup is None else warmup, study.thin, study.target_accept)
 
 
 def next_effort(study: Study, effort: Effort, standard: Standard, slow: bool, diverged: bool) -> Effort | None:

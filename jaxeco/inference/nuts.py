@@ -10,7 +10,8 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 State = TypeVar("State")
 
@@ -32,21 +33,21 @@ class Edge(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """A trajectory under construction, which grows at `tip`.
+    """A trajectory under construction, which grows at `tip`. Its root is leaf 0, and `leaf` is the last one added.
 
-    Its `leaves`, in binary, say which subtrees still wait for their sibling. `pending[level]` holds such a subtree's
-    first momentum, last momentum and summed momentum.
+    The ones in a leaf's binary number stand for the subtrees that still wait for their sibling, and `marks` is a stack
+    with a row for each: the first momentum after that subtree, the last within it, and the sum of all up to its end.
     """
 
-    key: Array
+    luck: Array
     tip: Edge
     tail: Edge
     step: Array
     energy: Array
-    leaves: Array
-    depth: Array
-    depth_limit: Array
-    pending: Array
+    leaf: Array
+    last_leaf: Array
+    total: Array
+    marks: Array
     chosen: Point
     weight: Array
     candidate: Point
@@ -57,24 +58,22 @@ class Tree(NamedTuple):
 
 
 def select(condition: Array, if_true: State, if_false: State) -> State:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: lax.select(condition, a, b), if_true, if_false)
 
 
-def plant(key: Array, point: Point, step: Array, depth_limit: Array) -> Tree:
-    key, momentum_key = jax.random.split(key)
-    momentum = jax.random.normal(momentum_key, point.position.shape, jnp.float32).astype(step.dtype)
-    edge = Edge(point.position, momentum, point.gradient)
-    zero, no = jnp.zeros_like(step), jnp.bool_(False)
+def plant(point: Point, known: Array, momentum: Array, luck: Array, step: Array, last_leaf: Array) -> Tree:
+    """Unless the density at the point is `known`, the first step finds it. So a program holds the gradient once."""
+    edge, zero, no = Edge(point.position, momentum, point.gradient), jnp.zeros_like(step), jnp.bool_(False)
     return Tree(
-        key=key,
+        luck=luck,
         tip=edge,
         tail=edge,
         step=step,
-        energy=0.5 * jnp.sum(momentum**2) - point.log_density,
-        leaves=jnp.int32(0),
-        depth=jnp.int32(0),
-        depth_limit=depth_limit,
-        pending=jnp.broadcast_to(momentum, (MAX_DEPTH + 1, 3, len(momentum))),
+        energy=0.5 * jnp.sum(momentum * momentum) - point.log_density,
+        leaf=known.astype(jnp.int32) - 1,
+        last_leaf=last_leaf,
+        total=momentum,
+        marks=jnp.zeros((MAX_DEPTH + 1, 3, len(momentum))),
         chosen=point,
         weight=zero + 1,
         candidate=point,
@@ -85,69 +84,96 @@ def plant(key: Array, point: Point, step: Array, depth_limit: Array) -> Tree:
     )
 
 
-def grow(tree: Tree, evaluate: Callable[[Array], Point]) -> Tree:
-    """Add one leaf."""
-    half_kicked = tree.tip.momentum + 0.5 * tree.step * tree.tip.gradient
-    point = evaluate(tree.tip.position + tree.step * half_kicked)
-    tip = Edge(point.position, half_kicked + 0.5 * tree.step * point.gradient, point.gradient)
-    energy_error = 0.5 * jnp.sum(tip.momentum**2) - point.log_density - tree.energy
-    diverged = ~(jnp.abs(energy_error) < jnp.inf) | (energy_error > DIVERGENT_ENERGY)
+def grow(tree: Tree, evaluate: Callable[[Array], Point], at_once: bool) -> Tree:
+    """Add one leaf. With `at_once` there is no loop of unknown length, on which an accelerator would stall."""
+    leaf = tree.leaf + 1
+    is_root = leaf == 0
+    step = jnp.where(is_root, 0, tree.step)
+    half_kicked = tree.tip.momentum + 0.5 * step * tree.tip.gradient
+    point = evaluate(tree.tip.position + step * half_kicked)
+    tip = Edge(point.position, half_kicked + 0.5 * step * point.gradient, point.gradient)
+    energy = 0.5 * jnp.sum(tip.momentum * tip.momentum) - point.log_density
+    root_energy = jnp.where(is_root, energy, tree.energy)
+    diverged = ~(energy - root_energy < DIVERGENT_ENERGY) | (energy == -jnp.inf)
     # The cap keeps weights finite. Only a chain that is still falling towards the posterior gains that much.
-    weight = jnp.where(diverged, 0, jnp.exp(jnp.minimum(-energy_error, 60)))
+    weight = jnp.where(diverged | is_root, 0, jnp.exp(jnp.minimum(root_energy - energy, 60)))
 
-    leaves = tree.leaves + 1
-    within, across, coin = _luck(tree.key, leaves)
+    within, across, coin = _luck(tree.luck, leaf)
     candidate_weight = tree.candidate_weight + weight
-    candidate = select(within * candidate_weight < weight, point, tree.candidate)
+    candidate = select(is_root | (within * candidate_weight < weight), point, tree.candidate)
 
-    level, (first, last, total), turned = _merge(tree.pending, leaves, tip.momentum)
-    doubled = (level > tree.depth) & ~diverged
-    reverse = doubled & coin
-    subtree = jnp.stack([jnp.where(reverse, last, first), jnp.where(reverse, first, last), total])
-    depth = tree.depth + doubled
+    total = jnp.where(is_root, tree.total, tree.total + tip.momentum)
+    mark = jnp.stack([tip.momentum, tree.tip.momentum, tree.total])
+    marks, turned_at = (_merge_at_once if at_once else _merge_in_turn)(tree, leaf, mark, total)
+    doubled = (leaf & (leaf + 1) == 0) & (turned_at <= 1) & ~diverged
+    reverse = doubled & coin & ~is_root
     return tree._replace(
         tip=select(reverse, tree.tail, tip),
-        tail=select(reverse, tip, tree.tail),
+        tail=select(reverse | is_root, tip, tree.tail),
         step=jnp.where(reverse, -tree.step, tree.step),
-        leaves=leaves,
-        depth=depth,
-        pending=jax.lax.dynamic_update_index_in_dim(tree.pending, subtree, level, 0),
-        chosen=select(doubled & (across * tree.weight < candidate_weight), candidate, tree.chosen),
-        weight=tree.weight + doubled * candidate_weight,
+        energy=root_energy,
+        leaf=leaf,
+        total=total,
+        marks=marks,
+        chosen=select(is_root | (doubled & (across * tree.weight < candidate_weight)), candidate, tree.chosen),
+        weight=jnp.where(doubled, tree.weight + candidate_weight, tree.weight),
         candidate=candidate,
         candidate_weight=jnp.where(doubled, 0, candidate_weight),
         acceptance=tree.acceptance + jnp.minimum(weight, 1),
         diverged=diverged,
-        done=diverged | turned | (depth >= tree.depth_limit),
+        done=diverged | (turned_at > 0) | (leaf >= tree.last_leaf),
     )
 
 
-def _luck(key: Array, leaf: Array) -> tuple[Array, Array, Array]:
-    """Two uniforms and a coin from one hash, which on a small model costs as much as a good part of a gradient."""
-    bits = jax.random.key_data(jax.random.fold_in(key, leaf))
-    uniform = (bits >> 8).astype(float) / 2**24
-    return uniform[0], uniform[1], bits[0] & 1 == 1
+def _luck(word: Array, leaf: Array) -> tuple[Array, Array, Array]:
+    """Two uniforms and a coin from a tree's random word, by SplitMix (Steele, Lea and Flood 2014) in 32 bits.
+
+    They only choose among leaves, and JAX's own hash would cost a good part of a small model's gradient.
+    """
+
+    def mixed(count: Array) -> Array:
+        bits = word + count.astype(jnp.uint32) * np.uint32(0x9E3779B9)
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
+            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+        return bits ^ (bits >> 16)
+
+    first, second = mixed(2 * leaf), mixed(2 * leaf + 1)
+    return (first >> 8).astype(float) / 2**24, (second >> 8).astype(float) / 2**24, second & 1 == 1
 
 
-def _merge(pending: Array, leaves: Array, momentum: Array) -> tuple[Array, tuple[Array, Array, Array], Array]:
-    """Join the new leaf to each subtree that it completes, until one of them makes a U-turn."""
+def _rows_to_merge(leaf: Array) -> tuple[Array, Array]:
+    """The top of the stack, and the row below the last subtree that this leaf completes."""
+    return lax.population_count(leaf), lax.population_count(leaf & (leaf + 1))
 
-    def waiting(state: tuple[Array, Array, Array, Array]) -> Array:
-        return ((leaves >> state[0]) & 1 == 1) & ~state[3]
 
-    def join(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        level, first, total, _ = state
-        sibling = jax.lax.dynamic_index_in_dim(pending, level, keepdims=False)
-        old_first, old_last, old_total = sibling[0], sibling[1], sibling[2]
-        spans = (
-            (old_total + total, old_first, momentum),
-            (old_total + first, old_first, first),
-            (total + old_last, old_last, momentum),
-        )
-        progress = jnp.stack([span * end for span, *ends in spans for end in ends]).sum(1)
-        return level + 1, old_first, old_total + total, jnp.min(progress) <= 0
-
-    level, first, total, turned = jax.lax.while_loop(
-        waiting, join, (jnp.int32(0), momentum, momentum, jnp.bool_(False))
+def _progress(below: Array, mark: Array, is_whole: Array, tree: Tree, momentum: Array, total: Array) -> Array:
+    """The least progress at either end of two siblings joined, or of one with the other's nearest leaf."""
+    start, before = jnp.where(is_whole, tree.tail.momentum, below[..., 0, :]), jnp.where(is_whole, 0, below[..., 2, :])
+    right, left, middle = mark[..., 0, :], mark[..., 1, :], mark[..., 2, :]
+    spans = (
+        (total - before, start, momentum),
+        (middle + right - before, start, right),
+        (total - middle + left, left, momentum),
     )
-    return level, (first, momentum, total), turned
+    return jnp.stack([span * end for span, *ends in spans for end in ends]).sum(-1).min(0)
+
+
+def _merge_in_turn(tree: Tree, leaf: Array, mark: Array, total: Array) -> tuple[Array, Array]:
+    """The stack with this leaf's mark, and the highest row at which a merge makes a U-turn, or 0."""
+    top, floor = _rows_to_merge(leaf)
+    marks = lax.dynamic_update_index_in_dim(tree.marks, mark, top, 0, allow_negative_indices=False)
+
+    def join(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        row = state[0]
+        pair = lax.dynamic_slice_in_dim(marks, row - 1, 2, allow_negative_indices=False)
+        return row - 1, jnp.where(_progress(pair[0], pair[1], row == 1, tree, mark[0], total) <= 0, row, 0)
+
+    return marks, lax.while_loop(lambda state: (state[0] > floor) & (state[1] == 0), join, (top, jnp.int32(0)))[1]
+
+
+def _merge_at_once(tree: Tree, leaf: Array, mark: Array, total: Array) -> tuple[Array, Array]:
+    top, floor = _rows_to_merge(leaf)
+    rows = jnp.arange(MAX_DEPTH + 1, dtype=jnp.int32)
+    marks = jnp.where(rows[:, None, None] == top, mark, tree.marks)
+    progress = _progress(marks[:-1], marks[1:], rows[1:, None] == 1, tree, mark[0], total)
+    return marks, jnp.where((rows[1:] > floor) & (rows[1:] <= top) & (progress <= 0), rows[1:], 0).max()

@@ -1,20 +1,22 @@
-"""The posterior of one data set: chains on every core, each compiled whole from warm-up to its latents."""
+"""The posterior of one data set: chains on every core, each with its latents."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxeco.inference import chain, runtime
+from jaxeco.inference import chain, looped, runtime
 from jaxeco.inference.chain import Draw
 from jaxeco.inference.effort import Effort
+from jaxeco.inference.programs import Program
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
 MOST_STORED_UNIT_VALUES = 4_000_000
+SMALL_DATA = 20_000
 
 
 class Posterior(NamedTuple):
@@ -26,33 +28,63 @@ class Posterior(NamedTuple):
     gradients: np.ndarray | Array
 
 
+class Programs(NamedTuple):
+    """They are compiled apart, side by side, and `keys` is the same for every model."""
+
+    start: Program
+    transitions: Program
+    report: Program
+    keys: Program
+
+
 def latent_key(seed: Array, chain_number: Array, draw_number: Array) -> Array:
     """Each draw has its own key, so that latents that were not stored can be drawn again, the same."""
     return jax.random.fold_in(jax.random.fold_in(runtime.as_key(seed), 2 * chain_number + 1), draw_number)
 
 
-def _one_chain(
-    study: Study,
-    observed: Arrays,
-    seed: Array,
-    number: Array,
-    effort: Effort,
-    *,
-    draws: int,
-    stored: tuple[str, ...],
-    units: tuple[tuple[str, tuple[int, ...]], ...],
-) -> Posterior:
-    data = study.prepare(observed)
-    kept, gradients = chain.sample(study, data, jax.random.fold_in(runtime.as_key(seed), 2 * number), effort, draws)
+def _latent_keys(seed: Array, number: Array, *, draws: int) -> Array:
+    return jax.random.key_data(jax.vmap(lambda draw: latent_key(seed, number, draw))(jnp.arange(draws)))
 
-    def report(totals: Arrays, inputs: tuple[Array, Array, Arrays]) -> tuple[Arrays, Arrays]:
-        index, position, hidden = inputs
-        values = study.report(latent_key(seed, number, index), study.constrain(position, hidden, data)[0], data)
+
+def _start(study: Study, observed: Arrays, keys: Array) -> looped.Start:
+    return looped.start(study, study.prepare(observed), keys)
+
+
+def _report(
+    study: Study, data: Arrays, draws: Any, *, stored: tuple[str, ...], units: tuple[tuple[str, tuple[int, ...]], ...]
+) -> tuple[Arrays, Arrays]:
+    """The `stored` values at each draw, which is a key, a position and a hidden state, and the means of the `units`."""
+
+    def add(totals: Arrays, draw: tuple[Array, Array, Arrays]) -> tuple[Arrays, Arrays]:
+        values = study.report(runtime.as_key(draw[0]), study.constrain(draw[1], draw[2], data)[0], data)
         return {name: total + values[name] for name, total in totals.items()}, {name: values[name] for name in stored}
 
-    zeros = {name: jnp.zeros(shape) for name, shape in units}
-    totals, values = jax.lax.scan(report, zeros, (jnp.arange(draws), kept.position, kept.hidden))
-    return Posterior(values, {name: total / draws for name, total in totals.items()}, kept, gradients)
+    zeros, count = {name: jnp.zeros(shape) for name, shape in units}, len(draws[0])
+    if study.unit_draws is None or study.unit_draws >= count:
+        totals, values = jax.lax.scan(add, zeros, draws)
+    else:
+        picks, count = np.arange(study.unit_draws) * count // study.unit_draws, study.unit_draws
+        _, values = jax.lax.scan(add, {}, draws)
+        totals, _ = jax.lax.scan(add, zeros, jax.tree.map(lambda leaf: leaf[picks], draws))
+    return values, {name: total / count for name, total in totals.items()}
+
+
+def begin_compiling(study: Study, chains: int, draws: int, precision: str, device: jax.Device) -> Programs:
+    """Returns once all is traced, so that the caller can do other work while the other cores compile."""
+    units = study.quantities("unit")
+    small = sum(quantity.size for quantity in units.values()) * chains * draws <= MOST_STORED_UNIT_VALUES
+    stored = (*study.quantities(), *(units if small and study.unit_draws is None else ()))
+    shapes = tuple((name, quantity.shape) for name, quantity in units.items())
+    briefly = sum(np.size(leaf) for leaf in jax.tree.leaves(study.observed)) < SMALL_DATA
+    with runtime.computing(precision, device):
+        start = runtime.begun(_start, study, study.observed, np.zeros((2, 2), np.uint32), briefly=briefly)
+        transitions = looped.begin_compiling(study, start.returns, 1)
+        one = jax.ShapeDtypeStruct((2,), np.uint32), start.returns.position, chain.stored(start.returns.hidden)
+        report = runtime.begun(
+            _report, study, start.returns.data, looped.stacked(one, draws), stored=stored, units=shapes
+        )
+        keys = runtime.begun(_latent_keys, runtime.key_for(0), np.int32(0), draws=draws, briefly=True)
+    return Programs(start, transitions, report, keys)
 
 
 def sample_posterior(
@@ -65,15 +97,19 @@ def sample_posterior(
     device: jax.Device,
     advance: Callable[[int], None],
 ) -> Posterior:
-    units = study.quantities("unit")
-    small = sum(quantity.size for quantity in units.values()) * chains * draws <= MOST_STORED_UNIT_VALUES
-    stored = (*study.quantities(), *(units if small else ()))
-    shapes = tuple((name, quantity.shape) for name, quantity in units.items())
+    programs = begin_compiling(study, chains, draws, precision, device)
+    runtime.finish_compiling()
 
     def work(number: int) -> Posterior:
         with runtime.computing(precision, device):
-            arguments = study, study.observed, runtime.key_for(seed), np.int32(number), effort.as_arrays()
-            return runtime.run(_one_chain, *arguments, draws=draws, stored=stored, units=shapes)
+            generator = np.random.default_rng([*runtime.key_for(seed), number])
+            one = looped.Chains(
+                programs.transitions, study, [generator], lambda _, keys: programs.start(study, study.observed, keys)
+            )
+            kept, gradients = jax.tree.map(lambda leaf: leaf[0], one.sample(effort, draws))
+            keys = programs.keys(runtime.key_for(seed), number)
+            reported = programs.report(study, one.data(0), (keys, kept.position, kept.hidden))
+            return Posterior(*jax.tree.map(np.asarray, reported), kept, gradients)
 
     results = {}
     for number, result in runtime.on_threads(work, range(chains), runtime.cores()):

@@ -7,23 +7,21 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-import platformdirs
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 from jaxeco.errors import InputError, choices, whole_number
+from jaxeco.inference.programs import WHILE_TRACING, Program, shape_of
 from jaxeco.xla_flags import request_fused_loops
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-PROGRAMS_IN_MEMORY = 48
-DISK_CACHE_BYTES = 2**30
+PROGRAMS_IN_MEMORY = 96
+SECONDS_BETWEEN_LOOKS = 0.2
+"""On Windows, Ctrl-C cannot interrupt a wait that has no time limit."""
 PRECISIONS = ("double", "single")
 CPU_OPTIONS: dict[str, Any] = {
     # XLA would hand any sum of 4,096 cells or more to a library, and then could not fuse the loop around it.
@@ -32,6 +30,7 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
 }
+BRIEF_OPTIONS = {"xla_backend_optimization_level": 0}
 
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
@@ -68,12 +67,13 @@ def computing(precision: str = "double", device: jax.Device | None = None) -> It
     """Precision and device for this thread alone, so that the user's own JAX settings stand."""
     if precision not in PRECISIONS:
         raise InputError(f"precision cannot be {precision!r}. {choices(precision, PRECISIONS)}")
-    with jax.enable_x64(precision == "double"), jax.default_device(device):
+    # Left to itself, a recent GPU multiplies single-precision matrices with ten bits.
+    with jax.enable_x64(precision == "double"), jax.default_device(device), jax.default_matmul_precision("highest"):
         yield
 
 
 class _Compiling:
-    """The span in which any thread is compiling. It is timed, and JAX's persistent cache is on for it alone."""
+    """The span in which any thread is compiling. It is timed, and our settings of JAX hold for it alone."""
 
     def __init__(self) -> None:
         self._threads, self._began, self._seconds = 0, 0.0, 0.0
@@ -91,9 +91,8 @@ class _Compiling:
             self._threads += 1
             if self._threads == 1:
                 self._began = time.process_time()
-                ours = _cache_settings()
-                self._users_settings = {name: getattr(jax.config, name) for name in ours}
-                _use(ours)
+                self._users_settings = {name: jax.config.values[name] for name in WHILE_TRACING}
+                _use(WHILE_TRACING)
 
     def __exit__(self, *_: object) -> None:
         with _lock:
@@ -103,27 +102,9 @@ class _Compiling:
                 self._seconds += time.process_time() - self._began
 
 
-def _cache_settings() -> dict[str, Any]:
-    """None where the user has set up their own cache, has made JAXECO_CACHE empty, or cannot write to it."""
-    folder = os.environ.get("JAXECO_CACHE", platformdirs.user_cache_dir("jaxeco"))
-    if jax.config.values["jax_compilation_cache_dir"] or not folder:
-        return {}
-    with suppress(OSError):
-        Path(folder).mkdir(parents=True, exist_ok=True)
-    if not (Path(folder).is_dir() and os.access(folder, os.W_OK)):
-        return {}
-    return {
-        "jax_compilation_cache_dir": folder,
-        "jax_compilation_cache_max_size": DISK_CACHE_BYTES,
-        "jax_persistent_cache_min_compile_time_secs": 0.0,
-    }
-
-
 def _use(settings: dict[str, Any]) -> None:
     for name, value in settings.items():
         jax.config.update(name, value)
-    if settings:
-        reset_cache()
 
 
 _compiling = _Compiling()
@@ -145,38 +126,48 @@ def run(function: Callable[..., Result], *arguments: Any, **static: Hashable) ->
     return jax.device_get(compiled(function, *arguments, **static)(*arguments))
 
 
-def compiled(function: Callable[..., Any], *arguments: Any, **static: Hashable) -> Any:
+def compiled(function: Callable[..., Any], *arguments: Any, **static: Hashable) -> Program:
+    return begun(function, *arguments, **static).wait()
+
+
+def begun(function: Callable[..., Any], *arguments: Any, briefly: Any = False, **static: Hashable) -> Program:
+    """Trace here, and leave the compiling to another core. An argument may be a `jax.ShapeDtypeStruct`.
+
+    A program that will run only `briefly` is not optimised: it compiles in half the time and runs five times slower.
+    """
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-    key: Any = function, tuple(static.items()), structure, shapes, jax.enable_x64.value, jax.default_device.value
+    shapes, device = tuple(map(shape_of, leaves)), _device()
+    key = function, tuple(static.items()), structure, shapes, jax.enable_x64.value, device, briefly
     with _lock:
         own_lock, program = _programs.setdefault(key, (threading.Lock(), []))
         _programs.move_to_end(key)
         if len(_programs) > PROGRAMS_IN_MEMORY:
             _programs.popitem(last=False)
     with own_lock:
-        if not program:
+        if not program or program[0].failed:
+            options = _options_for(function) | (BRIEF_OPTIONS if briefly and device.platform == "cpu" else {})
             with _compiling:
-                lowered = jax.jit(partial(function, **static)).lower(*arguments)
-                program.append(_compile(lowered, _options_for(function)))
+                program[:] = [Program(function, static, arguments, device, options, _compiling)]
     return program[0]
+
+
+def finish_compiling() -> None:
+    """Wait for all that was `begun`, so that what follows has the cores, and is not timed as compilation."""
+    with _lock:
+        programs = [each for _, held in _programs.values() for each in held]
+    for program in programs:
+        with suppress(Exception):  # It is raised for whoever calls that program.
+            program.wait()
+
+
+def _device() -> jax.Device:
+    device = jax.default_device.value
+    return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
 
 
 def _options_for(function: Callable[..., Any]) -> dict[str, Any]:
     """The same for every function here. The tests choose by function, to compile most with less care."""
-    device = jax.default_device.value or jax.local_devices()[0]
-    return dict(CPU_OPTIONS) if getattr(device, "platform", device) == "cpu" else {}
-
-
-def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
-    """XLA's options come and go. One that this version lacks is left out."""
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        known = {name: value for name, value in options.items() if f"compile option: '{name}'" not in str(error)}
-        if known == options:
-            raise
-        return _compile(lowered, known)
+    return dict(CPU_OPTIONS) if _device().platform == "cpu" else {}
 
 
 def on_threads(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[tuple[Item, Result]]:
@@ -207,13 +198,20 @@ def on_threads(work: Callable[[Item], Result], items: Iterable[Item], threads: i
         server.start()
     try:
         for _ in range(count):
-            item, result, error = finished.get()
+            item, result, error = _next_in(finished)
             if error is not None:
                 # Work that outlived the error would run into whatever the caller does next.
                 stop.set()
                 for server in servers:
-                    server.join()
+                    while server.is_alive():
+                        server.join(SECONDS_BETWEEN_LOOKS)
                 raise error
             yield item, result
     finally:
         stop.set()
+
+
+def _next_in(results: "queue.SimpleQueue[Result]") -> Result:
+    while True:
+        with suppress(queue.Empty):
+            return results.get(timeout=SECONDS_BETWEEN_LOOKS)

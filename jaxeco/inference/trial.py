@@ -1,10 +1,12 @@
-"""One compiled program that draws a truth, simulates a data set, fits it and scores the fit, under either strategy.
+"""A trial draws a truth, simulates a data set, fits it and scores the fit, under either strategy.
 
 Data set i depends on the seed and on i alone.
 """
 
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Self
+from operator import itemgetter
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxeco.inference import chain, convergence, maximum, runtime
+from jaxeco.inference import chain, convergence, looped, maximum, runtime
 from jaxeco.inference.chain import Draw
 from jaxeco.inference.effort import Effort
 from jaxeco.inference.lanes import sample_lanes
@@ -21,6 +23,8 @@ from jaxeco.terms.node import Arrays, Node, host, static
 
 RANKED_DRAWS = 63
 LOG_LIKELIHOOD = "log_likelihood"
+MOST_TOGETHER, VALUES_TOGETHER = 16, 2**20
+"""Under `loop`, the fits that share each call of the sampler, and the values that they may hold."""
 
 Layout = tuple[tuple[str, int], ...]
 
@@ -30,7 +34,7 @@ def simulate_dataset(study: Study, truth: Arrays, seed: Array, index: Array) -> 
     prior_key, data_key = jax.random.split(_key(seed, index, 0))
     params = study.draw_prior(prior_key, truth)
     observed, latents = study.simulate(data_key, params)
-    return observed, params | study.derived(params) | latents
+    return observed, study.with_derived(params | study.derived(params) | latents)
 
 
 def _key(seed: Array, index: Array, purpose: Array | int) -> Array:
@@ -54,6 +58,10 @@ class Trial(Node):
     source_rows: np.ndarray
     fitted_rows: np.ndarray
     whole: np.ndarray
+    truths: Arrays | None = None
+    """Many truths along a first axis, which the data sets take in turn, in place of `truth`."""
+    remarks: Any = None
+    """A node that adds to each record, given the fitted rows' draws and their normal scores, both [row, draw]."""
     source_layout: Layout = static()
     fitted_layout: Layout = static()
     draws: int = static()
@@ -89,66 +97,113 @@ class Trial(Node):
 
     def simulate(self, seed: Array, index: Array) -> tuple[Arrays, Array]:
         """The prepared data, and the truth of each shared row followed by the log-likelihood at the truth."""
-        observed, truth = simulate_dataset(self.source, self.truth, seed, index)
+        given = self.truth
+        if self.truths is not None:
+            given = {name: jnp.asarray(each)[index % len(each)] for name, each in self.truths.items()}
+        observed, truth = simulate_dataset(self.source, given, seed, index)
         data = self.fitted.prepare(observed)
         log_likelihood = self.fitted.log_likelihood(truth, data) if self.ranks_likelihood else jnp.nan
         return data, jnp.append(_flatten(self.source_layout, truth)[self.source_rows], log_likelihood)
 
-    def score(self, key: Array, data: Arrays, truth: Array, kept: Draw) -> Arrays:
-        latent_key, tie_key = jax.random.split(key)
+    def report(self, key: Array, data: Arrays, positions: Array, hidden: Arrays) -> tuple[Array, Arrays]:
+        """The draws of the fitted rows, [row, draw], and what maximum likelihood adds to the record."""
 
-        def report(draw: tuple[Array, Array, Arrays]) -> Array:
+        def at_a_draw(draw: tuple[Array, Array, Arrays]) -> Array:
             params, _ = self.fitted.constrain(draw[1], draw[2], data)
-            return _flatten(
-                self.fitted_layout, self.fitted.report(jax.random.fold_in(latent_key, draw[0]), params, data)
-            )
+            return _flatten(self.fitted_layout, self.fitted.report(draw[0], params, data))
 
-        values = jax.lax.map(report, (jnp.arange(self.draws), kept.position, kept.hidden)).T
-        scores = convergence.normal_scores(convergence.split(jnp.vstack([values, kept.log_likelihood])[:, None]))
-        ess, compared = convergence.effective_size(scores), values[self.fitted_rows]
-        thinned = np.linspace(0, self.draws - 1, RANKED_DRAWS).round().astype(int)
-        record = {
+        values = jax.lax.map(at_a_draw, (jax.random.split(key, self.draws), positions, hidden)).T
+        if not self.wald:
+            return values, {}
+        found = maximum.wald(self.fitted, data, positions.mean(0), partial(_flatten, self.fitted_layout))
+        names = ("wald_mean", "wald_se", "wald_boundary")
+        return values, {name: rows[self.fitted_rows] for name, rows in zip(names, found, strict=True)}
+
+    def score(self, ranked: Callable[[Any, Any], Any], truth: Any, values: Any, kept: Draw) -> Arrays:
+        """The record of one fit, from NumPy or JAX arrays."""
+        xp, compared = values.__array_namespace__(), values[self.fitted_rows]
+        scores = convergence.normal_scores(convergence.split(xp.vstack([values, kept.log_likelihood])[:, None]))
+        ess, thinned = convergence.effective_size(scores), np.linspace(0, self.draws - 1, RANKED_DRAWS).round()
+        return {
             "truth": truth,
-            "rank": rank(tie_key, truth, jnp.vstack([compared, kept.log_likelihood])[:, thinned]),
+            "rank": ranked(truth, xp.vstack([compared, kept.log_likelihood])[:, thinned.astype(int)]),
             "mean": compared.mean(1),
             **self._interval(compared),
             "ess": ess[:-1].min(),
             "ess_with_likelihood": ess.min(),
             "r_hat": convergence.scale_reduction(scores).max(),
             "divergences": kept.divergences.sum(),
-            "finite": jnp.isfinite(kept.log_density).all(),
+            "finite": xp.isfinite(kept.log_density).all(),
+            **({} if self.remarks is None else self.remarks(values, scores[:-1].reshape(len(values), -1))),
         }
-        if self.wald:
-            found = maximum.wald(self.fitted, data, kept.position.mean(0), partial(_flatten, self.fitted_layout))
-            names = ("wald_mean", "wald_se", "wald_boundary")
-            record |= {name: rows[self.fitted_rows] for name, rows in zip(names, found, strict=True)}
-        return record
 
-    def _interval(self, values: Array) -> Arrays:
+    def _interval(self, values: Any) -> Arrays:
         """The k-th of n sorted draws has k / (n + 1) of the posterior below it, on average."""
-        ordered, ends = jnp.sort(values, 1), {}
+        xp, ends = values.__array_namespace__(), {}
+        ordered = xp.sort(values, 1)
         for name, share in (("low", (1 - self.level) / 2), ("high", (1 + self.level) / 2)):
-            place = jnp.clip(share * (self.draws + 1) - 1, 0, self.draws - 1)
-            below, above = ordered[:, jnp.floor(place).astype(int)], ordered[:, jnp.ceil(place).astype(int)]
-            ends[name] = below + (above - below) * jnp.where(self.whole, jnp.round(place % 1), place % 1)
+            place = xp.clip(share * (self.draws + 1) - 1, 0, self.draws - 1)
+            below, above = ordered[:, xp.floor(place).astype(int)], ordered[:, xp.ceil(place).astype(int)]
+            ends[name] = below + (above - below) * xp.where(self.whole, xp.round(place % 1), place % 1)
         return ends
 
 
 def rank(key: Array, truth: Array, draws: Array) -> Array:
-    """How many draws lie below the truth, with ties, to within rounding, broken at random. NaN ties with NaN."""
-    truth, draws = (jnp.where(jnp.isnan(values), -jnp.inf, values) for values in (truth[:, None], draws))
-    rounding = 16 * jnp.finfo(draws.dtype).eps * (jnp.abs(truth) + 1e-3)
-    tied = (draws == truth) | (jnp.abs(draws - truth) < jnp.where(jnp.isfinite(truth), rounding, 0))
-    extra = jnp.floor(jax.random.uniform(key, (len(draws),)) * (tied.sum(1) + 1))
-    return (((draws < truth) & ~tied).sum(1) + extra).astype(jnp.int32)
+    return _rank_by(jax.random.uniform(key, (len(draws),)), truth, draws)
 
 
-def one_by_one(trial: Trial, seed: Array, index: Array, attempt: Array, effort: Effort) -> Arrays:
-    """The `loop` strategy: one data set, with the sampler as nested loops."""
+def _rank_by(luck: Any, truth: Any, draws: Any) -> Any:
+    """How many draws lie below the truth, with ties, to within rounding, broken by `luck`. NaN ties with NaN."""
+    xp = luck.__array_namespace__()
+    truth, draws = (xp.where(xp.isnan(values), -xp.inf, values) for values in (truth[:, None], draws))
+    rounding = 16 * xp.finfo(draws.dtype).eps * (xp.abs(truth) + 1e-3)
+    tied = (draws == truth) | (xp.abs(draws - truth) < xp.where(xp.isfinite(truth), rounding, 0))
+    return (((draws < truth) & ~tied).sum(1) + xp.floor(luck * (tied.sum(1) + 1))).astype(xp.int32)
+
+
+def _start(trial: Trial, seed: Array, index: Array, keys: Array) -> tuple[looped.Start, Array]:
     data, truth = trial.simulate(seed, index)
-    chain_key, score_key = jax.random.split(_key(seed, index, 1 + attempt))
-    kept, gradients = chain.sample(trial.fitted, data, chain_key, effort, trial.draws)
-    return trial.score(score_key, data, truth, kept) | {"gradients": gradients, "evaluated": gradients.astype(float)}
+    return looped.start(trial.fitted, data, keys), truth
+
+
+def _report(trial: Trial, key: Array, data: Arrays, positions: Array, hidden: Arrays) -> tuple[Array, Arrays]:
+    return trial.report(runtime.as_key(key), data, positions, hidden)
+
+
+class InLoops:
+    """The `loop` strategy. Making one begins its compilations."""
+
+    def __init__(self, trial: Trial, seed: np.ndarray) -> None:
+        self._trial, self._on_device, self._seed = trial, jax.device_put(trial), seed
+        self._start = runtime.begun(_start, trial, seed, np.int32(0), np.zeros((2, 2), np.uint32))
+        shapes = self._start.returns[0]
+        positions, hidden = looped.stacked((shapes.position, chain.stored(shapes.hidden)), trial.draws)
+        values = sum(leaf.size for leaf in jax.tree.leaves((shapes, positions, hidden)))
+        self._together = int(np.clip(VALUES_TOGETHER // values, 1, MOST_TOGETHER))
+        self._transitions = looped.begin_compiling(trial.fitted, shapes, self._together)
+        self._report = runtime.begun(_report, trial, seed, shapes.data, positions, hidden)
+
+    def records(self, indexes: np.ndarray, attempt: int, effort: Effort) -> Arrays:
+        groups = np.split(indexes, range(self._together, len(indexes), self._together))
+        records = [record for group in groups for record in self._fitted(group, attempt, effort)]
+        return {name: np.stack([record[name] for record in records]) for name in records[0]}
+
+    def _fitted(self, indexes: np.ndarray, attempt: int, effort: Effort) -> Iterator[Arrays]:
+        generators, truths = [np.random.default_rng([*self._seed, index, 1 + attempt]) for index in indexes], {}
+
+        def begin(number: int, keys: np.ndarray) -> looped.Start:
+            start, truths[number] = self._start(self._on_device, self._seed, indexes[number], keys)
+            return start
+
+        chains = looped.Chains(self._transitions, self._on_device.fitted, generators, begin)
+        draws, gradients = chains.sample(effort, self._trial.draws)
+        for number, generator in enumerate(generators):
+            kept, key = jax.tree.map(itemgetter(number), draws), generator.integers(2**32, size=2, dtype=np.uint32)
+            reported = self._report(self._on_device, key, chains.data(number), kept.position, kept.hidden)
+            truth, (values, maxima) = jax.tree.map(np.asarray, (truths[number], reported))
+            with np.errstate(all="ignore"):
+                record = self._trial.score(partial(_rank_by, generator.random(len(truth))), truth, values, kept)
+            yield record | maxima | {"gradients": gradients[number], "evaluated": float(gradients[number])}
 
 
 def in_lanes(
@@ -164,7 +219,12 @@ def in_lanes(
         return sharded(trial, seed, indexes, attempt, effort)
     count, indexes = (indexes >= 0).sum(), jnp.maximum(indexes, 0)
     data, truth = jax.lax.map(partial(trial.simulate, seed), indexes, batch_size=lanes)
-    keys = jax.vmap(lambda index: jax.random.split(_key(seed, index, 1 + attempt)))(indexes)
+    keys = jax.vmap(lambda index: jax.random.split(_key(seed, index, 1 + attempt), 3))(indexes)
     kept, gradients, evaluated = sample_lanes(trial.fitted, data, keys[:, 0], count, effort, trial.draws, lanes)
-    record = jax.lax.map(lambda one: trial.score(*one), (keys[:, 1], data, truth, kept), batch_size=lanes)
+
+    def scored(keys: Array, data: Arrays, truth: Array, kept: Draw) -> Arrays:
+        values, maxima = trial.report(keys[1], data, kept.position, kept.hidden)
+        return trial.score(partial(rank, keys[2]), truth, values, kept) | maxima
+
+    record = jax.lax.map(lambda one: scored(*one), (keys, data, truth, kept), batch_size=lanes)
     return record | {"gradients": gradients, "evaluated": jnp.full(len(indexes), evaluated / jnp.maximum(count, 1))}

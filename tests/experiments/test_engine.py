@@ -175,4 +175,4 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_result(reference, monkeypa
     assert killed.is_set()
     assert result.ranks.equals(reference.ranks)
     assert result.run["cpu_seconds"]["sample"] > 0
-    assert 0 < max(compiled.values()) <= 3  # Once for each attempt at most, not once for each chunk.
+    assert 0 < max(compiled.values()) <= 9  # Three for each attempt at most, and not for each chunk.

@@ -11,7 +11,8 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 import jaxeco as je
-from jaxeco.inference import chain, runtime
+from jaxeco.inference import looped, runtime
+from jaxeco.inference.effort import Effort
 from jaxeco.inference.lanes import sample_lanes
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import static
@@ -52,18 +53,24 @@ def wide(x):
     return -0.5 * jnp.sum((x / np.geomspace(0.01, 10, len(x))) ** 2)
 
 
-def looped(study, data, keys, effort):
-    return jax.lax.map(lambda key: chain.sample(study, data, key, effort, DRAWS), keys)
+def in_loops(study, data, chains, effort):
+    start = runtime.compiled(looped.start, study, data, np.zeros((2, 2), np.uint32))
+    generators = [np.random.default_rng([0, number]) for number in range(chains)]
+    program = looped.begin_compiling(study, start.returns, chains + 1)
+    return looped.Chains(program, study, generators, lambda _, keys: start(study, data, keys)).sample(effort, DRAWS)
 
 
-def in_lanes(study, data, keys, effort):
+def lanes_of_five(study, data, keys, effort):
     stacked = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(keys), *leaf.shape)), data)
     return sample_lanes(study, stacked, keys, len(keys), effort, DRAWS, lanes=5)
 
 
+def in_lanes(study, data, chains, effort):
+    return runtime.run(lanes_of_five, study, data, jax.random.split(jax.random.key(0), chains), effort.as_arrays())
+
+
 def draws_of(strategy, study, data=None, target_accept=0.85, chains=CHAINS):
-    effort = chain.Effort(300, 1, target_accept).as_arrays()
-    return runtime.run(strategy, study, data or {}, jax.random.split(jax.random.key(0), chains), effort)[0]
+    return strategy(study, data or {}, chains, Effort(300, 1, target_accept))[0]
 
 
 def assert_means(statistics, expected):
@@ -72,7 +79,7 @@ def assert_means(statistics, expected):
     assert np.abs(t).max() < stats.t.isf(FALSE_ALARM / 2 / t.size, len(by_chain) - 1)
 
 
-@pytest.mark.parametrize("strategy", [looped, in_lanes])
+@pytest.mark.parametrize("strategy", [in_loops, in_lanes])
 def test_correlated_gaussian(strategy):
     draws = draws_of(strategy, Target(density=gaussian, dimension=5, observed={}))
     white = (draws.position - SCALES) @ np.linalg.inv(np.linalg.cholesky(COVARIANCE)).T
@@ -82,7 +89,7 @@ def test_correlated_gaussian(strategy):
     assert draws.leapfrogs.mean() < 8, "the metric should have absorbed the correlations"
 
 
-@pytest.mark.parametrize("strategy", [looped, in_lanes])
+@pytest.mark.parametrize("strategy", [in_loops, in_lanes])
 def test_funnel(strategy):
     x = draws_of(strategy, Target(density=funnel, dimension=4, observed={}), target_accept=0.98).position
     neck, standard = x[..., :1], x[..., 1:] * np.exp(-x[..., :1] / 2)
@@ -90,7 +97,7 @@ def test_funnel(strategy):
 
 
 def test_many_dimensions_with_a_diagonal_metric():
-    x = draws_of(looped, Target(density=wide, dimension=250, observed={}), chains=12).position
+    x = draws_of(in_loops, Target(density=wide, dimension=250, observed={}), chains=12).position
     white = x / np.geomspace(0.01, 10, 250)
     assert_means(np.stack([white.mean(-1), (white**2).mean(-1)], -1), [0, 1])
 
