@@ -63,7 +63,7 @@ def resolve_truth(given: Mapping[str, Any], study: Study, varied: Collection[str
             if (fixed := block.fixed_values().get(name)) is not None:
                 truth[name] = _beside_fixed(truth[name], fixed, block.reports[name].rows(name), table)
             values = truth[name][~np.isnan(truth[name])]
-            low, high = block.allowed if isinstance(block, Parameter) else REAL
+            low, high = block.ranges().get(name, REAL)
             if block.reports[name].whole and np.any((values < 0) | (values % 1 != 0)):
                 raise InputError(f"{name} in {table} is a count. Give a whole number of 0 or more.")
             if np.any((values < low) | (values > high)):

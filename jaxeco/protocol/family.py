@@ -44,11 +44,15 @@ def option(default: Any, *allowed: str, **short: str) -> Any:
 
 
 class Findings(NamedTuple):
-    """`sentences` open the report and tell of the quantities in `covers`. `tables`, by title, follow the answer."""
+    """`sentences` open the report and tell of the quantities in `covers`. `tables`, by title, follow the answer.
+
+    `maps`, by title, have the columns x, y and value.
+    """
 
     sentences: Sequence[str] = ()
     covers: Collection[str] = ()
     tables: Mapping[str, pd.DataFrame] = MappingProxyType({})
+    maps: Mapping[str, pd.DataFrame] = MappingProxyType({})
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)

@@ -259,6 +259,10 @@ class Study(Node):
             if not math.isnan(value)
         }
 
+    def term_cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
+        """As `cautions`, for the terms of its formulas."""
+        return [caution for block in self.blocks for caution in block.cautions(draws)]
+
     def with_sizes(self, change: Callable[[PopulationSize], PopulationSize]) -> Self:
         def is_size(part: object) -> bool:
             return isinstance(part, PopulationSize)

@@ -1,7 +1,7 @@
 """Maps of a prediction whose table had coordinates."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,11 @@ def map_charts(predicted: pd.DataFrame, quantity: str | None = None) -> Iterator
             if len(layer[list(axes)].drop_duplicates()) > 1:
                 yield _chart(title, layer, axes, middle)
                 yield _chart(f"{title}: {error}", layer, axes, error)
+
+
+def surface_charts(maps: Mapping[str, pd.DataFrame]) -> Iterator[Chart]:
+    """A family's own maps, from its `Findings`."""
+    return (_chart(title, table, ("x", "y"), "value") for title, table in maps.items())
 
 
 def _layers(table: pd.DataFrame, labels: list[str], axes: tuple[str, str]) -> list[str]:

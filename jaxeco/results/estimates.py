@@ -14,6 +14,7 @@ from jaxeco.terms.formulas.effects import group_labels
 from jaxeco.terms.formulas.new_rows import Rows
 from jaxeco.terms.formulas.pooled import Pooled
 from jaxeco.terms.formulas.predictor import Predictor, parts_of
+from jaxeco.terms.formulas.slopes import Slopes
 from jaxeco.terms.formulas.stacked import Stacked
 from jaxeco.terms.labels import Quantity
 
@@ -56,6 +57,9 @@ def _of_summary(fit: Fitted, name: str, quantity: Quantity) -> pd.DataFrame:
 def _of_family(fit: Fitted, name: str, predictors: Sequence[Predictor]) -> dict[str, pd.DataFrame]:
     """For a formula with a set of coefficients for each member, such as a species."""
     rows = _rows(predictors)
+    design = predictors[0].design  # A family needs coordinates, so a spatial effect is taken at the sites' middle.
+    middle = {each: _mean(predictors[0], design.grid.column(each, name)) for each in design.formula.coordinates}
+    rows = Rows(rows.places, {each: np.full(len(rows.places), at) for each, at in middle.items()} | rows.columns)
     table = pd.DataFrame(rows.columns or {"_": [0]})
     offered = family_predictions(fit, new_table(table, {}), fit.points())
     if name not in offered:
@@ -92,11 +96,12 @@ def _combinations(predictor: Predictor) -> pd.DataFrame:
     """The combinations of factors that the survey has, each group of a random effect among them."""
     design, grid = predictor.design, predictor.design.grid
     names = {written: grid.column(written, design.parameter) for written in design.formula.all_columns}
-    factors = [written for written in design.formula.columns if _is_factor(design, written, names[written])]
+    factors = [written for written in design.formula.columns if _is_factor(predictor, written, names[written])]
     groups = [
         written
         for written in names
-        if written not in design.formula.columns and len(pd.unique(grid.columns[names[written]].ravel())) <= MOST_GROUPS
+        if written not in (*design.formula.columns, *design.formula.coordinates)
+        and len(pd.unique(grid.columns[names[written]].ravel())) <= MOST_GROUPS
     ]
     listed = [names[written] for written in factors + groups]
     used = grid.in_use(listed, design.parameter)
@@ -122,10 +127,16 @@ def _combinations(predictor: Predictor) -> pd.DataFrame:
     return _one_for_each_level(frame.assign(**means), design)
 
 
-def _is_factor(design: Design, written: str, name: str) -> bool:
+def _is_factor(predictor: Predictor, written: str, name: str) -> bool:
     """A built-in term is one even in a trend, and so is a number inside C(), or one by which [fixed] picks cells."""
-    within = (factor for factor, names in design.formula.variables.items() if written in names)
-    is_declared = any(design.levels(factor) is not None for factor in within)
+    design = predictor.design
+    designs = [design, *(block.design for block in predictor.blocks if isinstance(block, Slopes))]
+    is_declared = any(
+        own.levels(factor) is not None
+        for own in designs
+        for factor, names in own.formula.variables.items()
+        if written in names
+    )
     return is_declared or design.grid.columns[name].dtype == object or written in design.formula.selectors
 
 

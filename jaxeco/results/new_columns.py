@@ -67,9 +67,11 @@ def _ranges(predictors: Sequence[Predictor]) -> dict[str, tuple[float, float]]:
     for predictor in predictors:
         design = predictor.design
         rows = design.rows[np.isnan(predictor.holding.at(design.rows, (len(design.rows),)))]
-        for name in (name for name in design.formula.term_columns if rows[name].dtype.kind in "fi"):
+        seen = {name: rows[name].to_numpy() for name in design.formula.term_columns if rows[name].dtype.kind in "fi"}
+        seen |= {name: design.grid.columns[design.grid.column(name, "")] for name in design.formula.coordinates}
+        for name, values in ((name, values) for name, values in seen.items() if values.size):
             low, high = ranges.get(name, (np.inf, -np.inf))
-            ranges[name] = min(low, rows[name].min()), max(high, rows[name].max())
+            ranges[name] = min(low, np.nanmin(values)), max(high, np.nanmax(values))
     return ranges
 
 

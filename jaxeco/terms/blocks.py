@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -67,6 +67,14 @@ class Block(Node):
     def upper_bounds(self) -> dict[str, np.ndarray]:
         """Bounds that the prior sets and the model does not, by quantity, with infinity where there is none."""
         return {}
+
+    def ranges(self) -> dict[str, Range]:
+        """The values that the model allows, for each quantity that has limits."""
+        return {}
+
+    def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
+        """As a study's."""
+        return []
 
     def fixed_values(self) -> dict[str, np.ndarray]:
         """The values that [fixed] gave, by quantity, with NaN in the elements that are free."""
@@ -206,6 +214,9 @@ class Parameter(Block):
     def upper_bounds(self) -> dict[str, np.ndarray]:
         highs = [high if low < high < self.allowed[1] else math.inf for low, high in self.supports]
         return {self.name: np.repeat(highs, [count for _, count in self.runs]).reshape(self.shape)}
+
+    def ranges(self) -> dict[str, Range]:
+        return {self.name: self.allowed}
 
     def fixed_values(self) -> dict[str, np.ndarray]:
         values = [prior["value"] if prior.name == FIXED else math.nan for prior, _ in self.runs]

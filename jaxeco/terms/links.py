@@ -24,7 +24,7 @@ def _atanh_fraction(levels: int) -> tuple[Polynomial, Polynomial]:
 _ATANH: list[list[Any]] = [[float(term) for term in each.coef[::-1]] for each in _atanh_fraction(10)]
 
 
-def _log1p_of_fraction(x: Array) -> Array:
+def log1p_of_fraction(x: Array) -> Array:
     """log(1 + x) = 2 atanh(x / (2 + x)) for x in [0, 1], to rounding, and several times faster than XLA's."""
     if x.size < LONG:
         return jnp.log1p(x)
@@ -36,7 +36,7 @@ def _log1p_of_fraction(x: Array) -> Array:
 @jax.custom_jvp
 def softplus(x: ArrayLike) -> Array:
     """log(1 + exp(x)), which is -log(1 - p) for x = logit(p). Value and gradient share one exponential."""
-    return jnp.maximum(x, 0) + _log1p_of_fraction(jnp.exp(-jnp.abs(x)))
+    return jnp.maximum(x, 0) + log1p_of_fraction(jnp.exp(-jnp.abs(x)))
 
 
 @softplus.defjvp
@@ -61,7 +61,7 @@ sigmoid.defjvps(lambda dx, value, x: dx * value * sigmoid(-x))
 @jax.custom_jvp
 def log_probabilities(x: Array) -> tuple[Array, Array]:
     """log(p) and log(1 - p), for x = logit(p)."""
-    shared = _log1p_of_fraction(jnp.exp(-jnp.abs(x)))
+    shared = log1p_of_fraction(jnp.exp(-jnp.abs(x)))
     return jnp.minimum(x, 0) - shared, -jnp.maximum(x, 0) - shared
 
 

@@ -56,7 +56,7 @@ def test_names(settings, expected):
         "~ poly(elev, 100000000)",
         "~ " + " * ".join(f"x{number}" for number in range(30)),
         "y ~ elev",
-        "~ (elev | soil)",
+        "~ elev:(1 | soil)",
         "~ elev +* (",
     ],
 )

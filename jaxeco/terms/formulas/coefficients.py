@@ -13,7 +13,7 @@ from numpyro.distributions import Normal
 from jaxeco.terms.blocks import Block, Parameter, normal_log_density
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, static
-from jaxeco.terms.priors.given import REAL, Priors, spell
+from jaxeco.terms.priors.given import POSITIVE, REAL, Priors, Range, spell
 from jaxeco.terms.priors.text import Prior, as_prior
 
 SLOPE_SCALE = 1.5
@@ -79,6 +79,16 @@ class Coefficients(Block):
             centred=centred,
         )
 
+    @classmethod
+    def deviations(cls, name: str, quantity: Quantity, scales: np.ndarray, spread: np.ndarray, priors: Priors) -> Self:
+        """Standard deviations. A default prior is half-normal, with its scale for a change of `spread`."""
+        given = priors.or_fixed(name, quantity, POSITIVE)
+        each = [prior or as_prior(f"HalfNormal({scale})", name) for prior, scale in zip(given, scales, strict=True)]
+        unit = np.where([prior is None for prior in given], spread, 1.0)
+        texts = [str(prior or f"HalfNormal({scale:.6g})") for prior, scale in zip(given, scales / unit, strict=True)]
+        stated = Parameter.given(name, each, quantity, POSITIVE)
+        return cls(name=name, reports={name: quantity}, priors=spell(name, quantity, texts), stated=stated, unit=unit)
+
     @property
     def size(self) -> int:
         return self.stated.size
@@ -106,6 +116,9 @@ class Coefficients(Block):
 
     def upper_bounds(self) -> dict[str, np.ndarray]:
         return {} if self.centred else self.stated.upper_bounds()
+
+    def ranges(self) -> dict[str, Range]:
+        return self.stated.ranges()
 
     def fixed_values(self) -> dict[str, np.ndarray]:
         return self.stated.fixed_values()

@@ -104,7 +104,7 @@ class Design:
         for factor in (factor for term in formula.fixed for factor in term.factors if factor.expr in formula.variables):
             if factor.expr not in factors:
                 own = {written: names[written] for written in formula.variables[factor.expr]}
-                factors[factor.expr] = _learn_factor(factor, grid, own, columns, parameter)
+                factors[factor.expr] = _learn_factor(formula, factor, grid, own, columns, parameter)
         first, index = distinct_cells([grid.columns[name] for name in names.values()], in_use)
         values = {
             written: np.broadcast_to(grid.columns[name], index.shape).ravel()[first] for written, name in names.items()
@@ -128,8 +128,10 @@ class Design:
         """For a formula of factors, each row's level of each factor."""
         codes = np.zeros((len(frame), len(self.factors)), int)
         for position, (factor, spec) in enumerate(self.factors.items()):
-            with evaluating(self.parameter, factor):
-                indicators = spec.get_model_matrix(frame, context=CONTEXT, output="sparse").tocsr()
+            with evaluating(self.parameter, self.formula.as_written(factor)):
+                indicators = spec.get_model_matrix(
+                    self.formula.aliased(frame), context=CONTEXT, output="sparse"
+                ).tocsr()
             codes[:, position] = np.asarray(indicators.argmax(axis=1)).ravel()
         return codes
 
@@ -153,10 +155,27 @@ class Design:
             encoder_state={name: state for spec in specs for name, state in spec.encoder_state.items()},
         )
         with evaluating(self.parameter, self.formula.text):
-            return pd.DataFrame(spec.get_model_matrix(frame, context=CONTEXT)).astype(float)
+            table = pd.DataFrame(spec.get_model_matrix(self.formula.aliased(frame), context=CONTEXT)).astype(float)
+        return table.rename(columns=self.formula.as_written)
+
+    def finite_matrix(self, unused: np.ndarray | None = None) -> pd.DataFrame:
+        """The matrix of the grid's own `rows`, with zeros in those that are `unused`."""
+        table = self.matrix(self.rows)
+        if unused is not None:
+            table.loc[unused] = 0.0
+        for row, column in np.argwhere(~np.isfinite(table.to_numpy()))[:1]:
+            cell = np.argwhere((self.index == row) & self.in_use)[0]
+            raise InputError(
+                f"{self.grid.place(cell, self.index.shape)}: {table.columns[column]}, in the formula for "
+                f"{self.parameter}, is not a finite number. Look for a logarithm of zero, or the scale() of a column "
+                "that never varies."
+            )
+        return table
 
 
-def _learn_factor(factor: Factor, grid: Grid, names: Mapping[str, str], columns: Columns, parameter: str) -> ModelSpec:
+def _learn_factor(
+    formula: Formula, factor: Factor, grid: Grid, names: Mapping[str, str], columns: Columns, parameter: str
+) -> ModelSpec:
     """A transform learns where its columns vary: `scale(elev)` on the sites, even in a formula for visits."""
     in_use = grid.in_use(list(names.values()), parameter)
     repeats = np.ones(in_use.shape, int)
@@ -173,8 +192,8 @@ def _learn_factor(factor: Factor, grid: Grid, names: Mapping[str, str], columns:
     spec = ModelSpec(
         formula=SimpleFormula([Term([factor])]), ensure_full_rank=False, na_action="ignore", output="sparse"
     )
-    with evaluating(parameter, factor.expr):
-        return spec.get_model_matrix(frame, context=CONTEXT).model_spec
+    with evaluating(parameter, formula.as_written(factor.expr)):
+        return spec.get_model_matrix(formula.aliased(frame), context=CONTEXT).model_spec
 
 
 def distinct_cells(columns: list[np.ndarray], in_use: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

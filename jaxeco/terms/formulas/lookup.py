@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,8 +34,18 @@ class Lookup(Node):
             return values[self.index]
         return jnp.where(self.index[..., None] == np.arange(values.size), values, 0).sum(-1)
 
+    def arrays(self) -> list[Any]:
+        return [self.index]
+
     def moved(self, change: Change, count: int) -> "Lookup":
         index = change(self.index)
         if index is self.index:
             return self
         return Lookup.of(index, count) if isinstance(index, np.ndarray) else Lookup(index=index, in_order=False)
+
+
+def moved_stack(stack: Any, change: Change) -> Any:
+    """`change` made to each of the arrays that lie along the first axis."""
+    if isinstance(stack, np.ndarray) and isinstance(change(stack[0]), np.ndarray):
+        return np.ascontiguousarray(np.stack([*map(change, stack)]))
+    return jax.vmap(change)(stack)

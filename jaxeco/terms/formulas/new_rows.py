@@ -4,7 +4,6 @@ rows = read_rows([psi, gamma], table)       after asking `lacking(psi, table)`
 values = evaluate(psi, rows, draws, seed)   [draw, row], to go with rows.labels
 """
 
-import hashlib
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -19,8 +18,9 @@ from jaxeco.data.tables.files import SITE_NAMES, match_labels
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, choices, listing
 from jaxeco.terms.formulas.design import Design
+from jaxeco.terms.formulas.effects import draws_at
 from jaxeco.terms.formulas.grid import Grid, match_name
-from jaxeco.terms.formulas.predictor import Predictor, group_labels
+from jaxeco.terms.formulas.predictor import Predictor
 
 _ON_HOST: dict[str, Any] = {"logit": expit, "log": np.exp, "identity": np.asarray}
 _AT = ("place", "row")
@@ -66,7 +66,8 @@ def own_rows(predictor: Predictor) -> Rows:
 def lacking(predictor: Predictor, table: Table) -> list[str]:
     """The covariates that the table must add. Built-in terms and the groups of random effects may be left out."""
     design = predictor.design
-    wanted = (written for written in design.formula.columns if not _is_built_in(written, design.grid))
+    needed = dict.fromkeys([*design.formula.columns, *design.formula.coordinates])
+    wanted = (written for written in needed if not _is_built_in(written, design.grid))
     return [written for written in wanted if not _find(written, design.grid, table)]
 
 
@@ -254,9 +255,9 @@ def evaluate(
         )
     # Draws lie together in memory, as summaries want them.
     linear = (frozen.matrix.T @ fixed.T).T + offset
-    for group, block in zip(predictor.design.formula.groups, predictor.blocks[2:], strict=True):
-        if all(written in rows.columns for written in group):
-            linear += _effects(block, [rows.columns[written] for written in group], draws, seed)
+    for term, block in zip(predictor.design.formula.varying, predictor.blocks[2:], strict=True):
+        if all(written in rows.columns for written in term.group):
+            linear += draws_at(term, block, rows.columns, draws, seed)
     if frozen.held is not None:
         linear = np.where(np.isnan(frozen.held), linear, frozen.held)
     if link_scale:
@@ -269,22 +270,6 @@ def evaluate(
 def _in_double(function: Any, values: np.ndarray) -> np.ndarray:
     with jax.enable_x64(True):
         return np.asarray(function(values))
-
-
-def _effects(block: Any, columns: list[np.ndarray], draws: Mapping[str, np.ndarray], seed: int) -> np.ndarray:
-    """A known group has its own effect and a blank has none. A new one's is drawn, the same wherever it stands."""
-    blank = np.any([pd.isna(values) for values in columns], axis=0)
-    codes, labels = pd.factorize(np.where(blank, None, group_labels(columns)))  # type: ignore[call-overload]
-    (fitted,) = block.reports[block.name].axes.values()
-    sd = draws[block.sd][:, block.which]
-    effects = np.zeros((len(labels) + 1, len(sd)))
-    for row, (label, at) in enumerate(zip(labels, pd.Index(fitted).get_indexer(labels), strict=True)):
-        if at >= 0:
-            effects[row] = draws[block.name][:, at]
-        else:
-            own = int.from_bytes(hashlib.sha256(f"{block.name} {label}".encode()).digest()[:8])
-            effects[row] = sd * np.random.default_rng([seed, own]).standard_normal(len(sd))
-    return effects[codes].T
 
 
 def lacks_a_season(predictor: Predictor, new: Table) -> bool:

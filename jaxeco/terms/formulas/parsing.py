@@ -7,11 +7,13 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic import Formula as FormulaicFormula
 from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
 
 from jaxeco.errors import InputError, choices, listing
+from jaxeco.terms.formulas.varying import Varying, split_varying
 
 LONGEST_FORMULA = 5_000
 MOST_TERMS = 2_000
@@ -29,7 +31,10 @@ CALLABLE = (
 )
 CONTEXT: dict[str, Any] = {name: getattr(np, name) for name in NUMPY_FUNCTIONS} | {"offset": lambda values: values}
 
-_GROUP_TERM = re.compile(r"\(([^()|]*)\|([^()|]*)\)")
+_TOKEN = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"|\d[\w.]*|[\w.]+(?:\s*\()?|[(){}]")
+_DOTTED = re.compile(r"(?!contr\.|.*__)[^\W\d]\w*\.[\w.]*")
+_KEYWORDS = ("from", "class", "yield", "return", "pass", "global")
+_ALIAS = re.compile(r"alias_\d+_of_")
 _QUOTED_NAME = re.compile(r"`([^`]*)`")
 _FROM_R = {"factor": "C", "as.factor": "C", "as.numeric": "I"}
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.FloorDiv, ast.BitAnd)
@@ -37,20 +42,34 @@ _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.FloorD
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """`variables` maps each factor, such as `scale(weight)`, to the columns that it reads.
-
-    `selectors` are the columns by which [fixed] picks cells, which a value then depends on though no term has them.
+    """
+    variables  The columns that each factor of the fixed terms, such as `scale(weight)`, reads.
+    aliases    The plain word that stands in the factors for each name such as `wind speed`, which is no Python name.
+    slopes     For each random term that has slopes, by its title: the formula of its effects.
+    selectors  The columns by which [fixed] picks cells, which a value then depends on though no term has them.
     """
 
     text: str
     fixed: SimpleFormula
     variables: dict[str, tuple[str, ...]]
-    groups: tuple[tuple[str, ...], ...]
+    aliases: dict[str, str]
+    varying: tuple[Varying, ...]
+    slopes: dict[str, "Formula"]
     selectors: tuple[str, ...] = ()
 
     @property
+    def groups(self) -> tuple[tuple[str, ...], ...]:
+        return tuple(term.group for term in self.varying)
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        """The columns of its spatial effect, if it has one."""
+        return next((term.group for term in self.varying if term.basis), ())
+
+    @property
     def term_columns(self) -> list[str]:
-        return list(dict.fromkeys(name for names in self.variables.values() for name in names))
+        formulas = (self, *self.slopes.values())
+        return list(dict.fromkeys(name for each in formulas for names in each.variables.values() for name in names))
 
     @property
     def columns(self) -> list[str]:
@@ -60,6 +79,15 @@ class Formula:
     @property
     def all_columns(self) -> list[str]:
         return list(dict.fromkeys([*self.columns, *(name for group in self.groups for name in group)]))
+
+    def aliased(self, frame: pd.DataFrame) -> pd.DataFrame:
+        names = {alias: written.strip("`") for alias, written in self.aliases.items()}
+        return (
+            frame.assign(**{alias: frame[name] for alias, name in names.items() if name in frame}) if names else frame
+        )
+
+    def as_written(self, text: str) -> str:
+        return _ALIAS.sub(lambda found: self.aliases.get(found[0], found[0]), text)
 
 
 def parse_formula(text: object, parameter: str) -> Formula:
@@ -82,11 +110,11 @@ def _parse(text: str) -> Formula:
     if left.strip() or not right.strip():
         raise InputError('write only its right-hand side, such as "~ elev + forest" or "~ 1".')
     _refuse_r_idioms(right)
-    groups = tuple(dict.fromkeys(_group(*found) for found in _GROUP_TERM.findall(right)))
-    fixed_text = re.sub(r"(^|\+)\s*" + _GROUP_TERM.pattern + r"\s*(?=[+-]|$)", "", right.strip()).strip()
-    if "|" in fixed_text:
-        raise InputError("a random effect is a term of its own, written as + (1 | group).")
+    fixed_text, varying = split_varying(right)
+    varying = _one_for_each_group(varying)
+    slopes = {term.title: _slopes(term) for term in varying if term.has_slopes}
     _refuse_explosion(fixed_text)
+    fixed_text, aliases = _with_aliases(fixed_text)
     try:
         fixed = FormulaicFormula(fixed_text or "1")
     except (FormulaicError, SyntaxError, ValueError, TypeError, RecursionError) as error:
@@ -98,8 +126,8 @@ def _parse(text: str) -> Formula:
         if factor.eval_method.value == "lookup":
             variables[factor.expr] = (factor.expr,)
         elif factor.eval_method.value == "python":
-            variables[factor.expr] = _variables(factor.expr)
-    return Formula(text, fixed, variables, groups)
+            variables[factor.expr] = _variables(factor.expr, aliases)
+    return Formula(text, fixed, variables, aliases, tuple(varying), slopes)
 
 
 def _refuse_r_idioms(text: str) -> None:
@@ -111,11 +139,46 @@ def _refuse_r_idioms(text: str) -> None:
             raise InputError(f"R's {function}(x) is written {replacement}(x) here.")
 
 
-def _group(effect: str, grouping: str) -> tuple[str, ...]:
-    names = tuple(name.strip().strip("`") for name in grouping.split(":"))
-    if effect.strip() != "1" or not all(names) or re.search(r"[+*/]", grouping):
-        raise InputError(f"({effect}|{grouping}) is not supported. Random effects are (1 | group) or (1 | a:b).")
-    return names
+def _slopes(term: Varying) -> Formula:
+    formula = _parse(f"~ {term.effects}")
+    if formula.varying or "offset(" in "".join(formula.variables):
+        raise InputError(f"the effects of {term.title} must be plain terms, as in (1 + elev | {term.title}).")
+    return formula
+
+
+def _one_for_each_group(varying: list[Varying]) -> list[Varying]:
+    """(1 | a) + (0 + x | a) is (x || a)."""
+    merged = []
+    for title in dict.fromkeys(term.title for term in varying):
+        first, *others = same = [term for term in varying if term.title == title]
+        if others:
+            if first.basis:
+                raise InputError("it can have one spatial effect.")
+            if any(term.basis or (term.correlated and len(_slopes(term).fixed) > 1) for term in same):
+                raise InputError(f"{title} has several random terms. Join them, as in (1 + x + z | {title}).")
+            has_intercept = any("1" in map(str, _slopes(term).fixed) for term in same)
+            effects = " + ".join(f"({term.effects})" for term in same) + (" + 1" if has_intercept else " - 1")
+            first = Varying(first.group, effects)
+        merged.append(first)
+    return merged
+
+
+def _with_aliases(text: str) -> tuple[str, dict[str, str]]:
+    """Within a function, formulaic would take `a b` and `a-b` for one name, and wind.speed for an attribute."""
+    aliases: dict[str, str] = {}
+    in_code = [False]
+
+    def replaced(found: re.Match[str]) -> str:
+        word = found[0]
+        if word.endswith(("(", "{")):
+            in_code.append(in_code[-1] or word != "(")
+        elif word in ")}" and len(in_code) > 1:
+            in_code.pop()
+        elif in_code[-1] and (word[0] == "`" or word in _KEYWORDS or _DOTTED.fullmatch(word)):
+            return aliases.setdefault(word, f"alias_{len(aliases)}_of_")
+        return word
+
+    return _TOKEN.sub(replaced, text), {alias: written for written, alias in aliases.items()}
 
 
 def _refuse_explosion(text: str) -> None:
@@ -147,15 +210,12 @@ def _refuse_explosion(text: str) -> None:
         raise InputError(f"it expands to more than {MOST_TERMS:,} terms. Name the interactions that you need.")
 
 
-def _variables(expression: str) -> tuple[str, ...]:
-    quoted = _QUOTED_NAME.findall(expression)
-    aliases = {f"quoted_{index}_": name for index, name in enumerate(quoted)}
-    source = _QUOTED_NAME.sub(lambda found: f"quoted_{quoted.index(found[1])}_", expression)
+def _variables(expression: str, aliases: dict[str, str]) -> tuple[str, ...]:
     try:
-        names = _checked(ast.parse(source, mode="eval").body)
+        names = _checked(ast.parse(expression, mode="eval").body)
     except (SyntaxError, RecursionError):
         raise InputError(f"{expression} is not a valid term.") from None
-    return tuple(dict.fromkeys(aliases.get(name, name) for name in names))
+    return tuple(dict.fromkeys(aliases.get(name, name).strip("`") for name in names))
 
 
 def _checked(node: ast.expr) -> list[str]:

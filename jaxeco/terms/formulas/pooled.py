@@ -9,14 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxeco.errors import InputError
-from jaxeco.terms.blocks import Block, Parameter, normal_log_density
+from jaxeco.terms.blocks import Block, normal_log_density
 from jaxeco.terms.formulas.coefficients import Coefficients, column_spreads
 from jaxeco.terms.formulas.grid import Grid
 from jaxeco.terms.formulas.predictor import LOGIT, MOST_TERMS_UNROLLED, Predictor
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, host
-from jaxeco.terms.priors.given import POSITIVE, Priors, spell
-from jaxeco.terms.priors.text import as_prior
+from jaxeco.terms.priors.given import Priors
 from jaxeco.terms.values import stem_of
 
 INTERCEPT_SD_SCALE, SLOPE_SD_SCALE = 2.5, 1.5
@@ -28,17 +27,6 @@ class Hyperparameters(Coefficients):
     @property
     def checked(self) -> bool:
         return False
-
-    @classmethod
-    def deviations(cls, name: str, quantity: Quantity, spread: np.ndarray, level: np.ndarray, priors: Priors) -> Self:
-        """Standard deviations. A default prior is stated for a typical change, `spread`, in its covariate."""
-        given = priors.or_fixed(name, quantity, POSITIVE)
-        scales = np.where(level, INTERCEPT_SD_SCALE, SLOPE_SD_SCALE)
-        each = [prior or as_prior(f"HalfNormal({scale})", name) for prior, scale in zip(given, scales, strict=True)]
-        unit = np.where([prior is None for prior in given], spread, 1.0)
-        texts = [str(prior or f"HalfNormal({scale:.6g})") for prior, scale in zip(given, scales / unit, strict=True)]
-        stated = Parameter.given(name, each, quantity, POSITIVE)
-        return cls(name=name, reports={name: quantity}, priors=spell(name, quantity, texts), stated=stated, unit=unit)
 
 
 class SpeciesCoefficients(Block):
@@ -112,7 +100,7 @@ class Pooled(Predictor):
         columns = single.matrix[:, in_use | ~in_use.any()].T
         terms, labels = quantity.axes["term"], grid.coords["species"]
         mean = Hyperparameters.of(f"{coefficients}_mean", terms, columns, priors, LOGIT.intercept_prior)
-        spread = column_spreads(columns)
+        spread, scales = column_spreads(columns), np.where((columns == 1).all(0), INTERCEPT_SD_SCALE, SLOPE_SD_SCALE)
         species = SpeciesCoefficients(
             name=coefficients,
             reports={coefficients: Quantity({"species": labels, "term": terms})},
@@ -121,7 +109,7 @@ class Pooled(Predictor):
         )
         return cls(
             **vars(single.replace(blocks=(mean, *single.blocks[1:]))),
-            sd=Hyperparameters.deviations(f"{coefficients}_sd", quantity, spread, (columns == 1).all(0), priors),
+            sd=Hyperparameters.deviations(f"{coefficients}_sd", quantity, scales, spread, priors),
             species=species,
             is_redundant=np.linalg.matrix_rank(columns / spread) < len(terms),
         )

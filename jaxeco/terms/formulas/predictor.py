@@ -16,10 +16,10 @@ from jaxeco.terms.blocks import Block, Parameter, beta_shapes
 from jaxeco.terms.formulas.cells import cells_of, held_whole, with_selectors
 from jaxeco.terms.formulas.coefficients import Coefficients
 from jaxeco.terms.formulas.design import Design
-from jaxeco.terms.formulas.effects import group_labels, known_groups, random_effects
+from jaxeco.terms.formulas.effects import Placing, group_labels, placed_at, random_effects
 from jaxeco.terms.formulas.grid import Grid
 from jaxeco.terms.formulas.held import Holding, still_estimable
-from jaxeco.terms.formulas.lookup import LARGEST_ONE_HOT, Change, Lookup
+from jaxeco.terms.formulas.lookup import LARGEST_ONE_HOT, Change, Lookup, moved_stack
 from jaxeco.terms.formulas.parsing import parse_formula
 from jaxeco.terms.links import LONG, logit, sigmoid
 from jaxeco.terms.node import Arrays, Node, host, static
@@ -84,7 +84,7 @@ class Predictor(Node):
     cells: Lookup | None = None
     matrix: np.ndarray | None = None
     offset: np.ndarray | None = None
-    groups: tuple[Lookup, ...] = ()
+    groups: tuple[Placing, ...] = ()
     held: np.ndarray | None = None
     edge: np.ndarray | None = None
     design: Design = host()
@@ -110,11 +110,8 @@ class Predictor(Node):
         parsed, holding = parse_formula(formula, name), Holding((), grid)
         if fixable or not coefficients:
             holding = Holding.of(name, grid, priors.fixed, link.allowed, parsed)
-        parsed, grid, held = (
-            with_selectors(parsed, holding, name, priors, coefficients),
-            holding.grid,
-            holding.on_grid(),
-        )
+        parsed = with_selectors(parsed, holding, name, priors, coefficients)
+        grid, held = holding.grid, holding.on_grid()
         if holding.rules:  # A cell that is fixed needs no covariates.
             grid = grid.where(grid.needed & np.isnan(held), grid.optional | (grid.needed & ~np.isnan(held)))
         design = Design.learn(parsed, grid, name)
@@ -133,10 +130,7 @@ class Predictor(Node):
             index = cell_of_row[np.maximum(design.index, 0)]
             return cls(blocks=(block,), cells=Lookup.of(index, quantity.size), cell_codes=codes, **common)
 
-        table = design.matrix(design.rows)
-        table.loc[~np.isnan(by_row)] = 0.0
-        _refuse_not_finite(table, design, grid)
-        terms, offsets = _split_offsets(table)
+        terms, offsets = _split_offsets(design.finite_matrix(~np.isnan(by_row)))
         terms = terms[still_estimable(terms)] if holding.rules else terms.loc[:, (terms != 0).any()]
         if terms.empty:
             raise InputError(f"The formula for {name} gives no coefficient to estimate. Keep its intercept.")
@@ -144,7 +138,7 @@ class Predictor(Node):
         is_used = design.in_use & np.isnan(held)
         used = columns[index[is_used]] if is_used.any() else columns
         fixed = Coefficients.of(f"{name}_coef", list(terms.columns), used, priors, link.intercept_prior)
-        random, groups = random_effects(name, parsed.groups, grid, priors)
+        random, groups = random_effects(name, parsed, grid, priors)
         return cls(
             blocks=(fixed, *random),
             matrix=np.ascontiguousarray(columns.T[:, index]),
@@ -155,7 +149,7 @@ class Predictor(Node):
 
     def _arrays(self) -> list[Any]:
         """Each array with the grid's axes first."""
-        lookups = [lookup.index for lookup in (self.cells, *self.groups) if lookup is not None]
+        lookups = [array for lookup in (self.cells, *self.groups) if lookup is not None for array in lookup.arrays()]
         return [
             *lookups,
             *(() if self.matrix is None else self.matrix),
@@ -213,14 +207,10 @@ class Predictor(Node):
             array = None if array is None else change(array)
             return np.ascontiguousarray(array) if isinstance(array, np.ndarray) else array
 
-        matrix = self.matrix
-        if matrix is not None:
-            is_on_host = isinstance(matrix, np.ndarray) and isinstance(change(matrix[0]), np.ndarray)
-            matrix = np.stack([*map(made, matrix)]) if is_on_host else jax.vmap(change)(matrix)
         first, effects = self.blocks[0], zip(self.groups, self.blocks[2:], strict=True)
         return self.replace(
             cells=self.cells and self.cells.moved(change, math.prod(first.shape)),  # type: ignore[attr-defined]
-            matrix=matrix,
+            matrix=None if self.matrix is None else moved_stack(self.matrix, change),
             offset=made(self.offset),
             held=made(self.held),
             groups=tuple(lookup.moved(change, block.size) for lookup, block in effects),
@@ -274,8 +264,8 @@ class Predictor(Node):
         """As `on`, with the random effects, for columns that broadcast to a grid with this many axes."""
         shape = np.broadcast_shapes((1,) * axes, *(values.shape for values in columns.values()))
         flat = {name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()}
-        effects = zip(self.design.formula.groups, self.blocks[2:], strict=True)
-        groups = tuple(Lookup.of(known_groups(block, group, flat), block.size) for group, block in effects)
+        effects = zip(self.design.formula.varying, self.blocks[2:], strict=True)
+        groups = tuple(placed_at(term, block, flat) for term, block in effects)
         whole = self.on(flat, math.prod(shape)).replace(blocks=self.blocks, groups=groups)
         return whole.moved(lambda array: array.reshape(shape))
 
@@ -294,15 +284,6 @@ def group_units(units: int, *parts: Predictor | np.ndarray) -> tuple[np.ndarray,
 def _split_offsets(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray | None]:
     is_offset = np.array([name.startswith("offset(") for name in table.columns], bool)
     return table.loc[:, ~is_offset], table.loc[:, is_offset].to_numpy().sum(1) if is_offset.any() else None
-
-
-def _refuse_not_finite(table: pd.DataFrame, design: Design, grid: Grid) -> None:
-    for row, column in np.argwhere(~np.isfinite(table.to_numpy()))[:1]:
-        cell = np.argwhere((design.index == row) & design.in_use)[0]
-        raise InputError(
-            f"{grid.place(cell, design.index.shape)}: {table.columns[column]}, in the formula for {design.parameter}, "
-            "is not a finite number. Look for a logarithm of zero, or the scale() of a column that never varies."
-        )
 
 
 def parts_of(tree: Any, kind: type | tuple[type, ...]) -> list[Any]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxeco.errors import InputError
 from jaxeco.terms.blocks import Block
 from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.labels import Quantity, plain
@@ -133,6 +134,11 @@ class Stacked(Node):
         parts: list[Predictor | None] = []
         lengths: list[int] = []
         for predictor in members.values():
+            for name in (name for name, block in _blocks(predictor).items() if len(block.reports) > 1):
+                raise InputError(
+                    f"{name.removesuffix('_sd')} has a formula for each {axis}, and these take no spatial() term or "
+                    "correlated slopes. Leave that out, or write slopes without correlations, as (x || group)."
+                )
             if parts and _alike(parts[-1], predictor):
                 lengths[-1] += 1
             else:

@@ -52,11 +52,15 @@ class Priors:
         pairs = zip(self.by_element(name, quantity), values.tolist(), strict=True)
         return [prior if math.isnan(value) else Prior(FIXED, (("value", value),)) for prior, value in pairs]
 
-    def refuse_unused(self) -> None:
+    @property
+    def unused(self) -> list[str]:
+        """The keys, as they were written, that nothing has asked for."""
         asked = {plain(name) for name in self._asked}
-        for key, (written, _) in self._given.items():
-            if key not in asked:
-                raise InputError(f"[priors] names {written}, which this model lacks. {choices(written, self._asked)}")
+        return [written for key, (written, _) in self._given.items() if key not in asked]
+
+    def refuse_unused(self) -> None:
+        for written in self.unused:
+            raise InputError(f"[priors] names {written}, which this model lacks. {choices(written, self._asked)}")
 
 
 def checked(prior: Prior, key: str) -> Distribution:
