@@ -47,7 +47,7 @@ class Account:
     def leave_out(self, lines: np.ndarray, reason: str) -> None:
         """`reason` follows "3 rows", as "with freq = 0" does."""
         if len(lines):
-            self.left_out.append({"rows": len(lines), "reason": reason, "places": places(lines)})
+            self.left_out.append({"rows": len(np.unique(lines)), "reason": reason, "places": places(lines)})
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:

@@ -14,7 +14,7 @@ import pandas as pd
 MARK, MAKER = "simulated_by", "jaxeco"
 KEYS_OF_A_FILE = (
     *("columns", "keep", "sites", "seasons", "species", "groups", "covariates", "encoding", "decimal"),
-    *("deployments", "occasion_days"),
+    *("deployments", "occasion_days", "detectors", "usage"),
 )
 LONGEST_HEADER = 2**20
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxeco.errors import InputError, choices
 
-TABLES = ("file", "sites", "neighbours", "planned", "deployments")
+TABLES = ("file", "sites", "neighbours", "planned", "deployments", "detectors", "mask", "usage")
 KEYS_OF_SITES = ("sites", "neighbours", "seasons", "species")
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 FORMATS = ("live", "live-dead", "counts")
@@ -39,6 +39,9 @@ class Source:
     deployments: Any = None
     occasion_days: float | None = None
     incomplete: str | None = None
+    detectors: Any = None
+    mask: Any = None
+    usage: Any = None
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any], base: Path | None = None) -> "Source":

@@ -14,19 +14,27 @@ Columns = list[tuple[str, Any]]
 
 
 class Sheet(NamedTuple):
+    """`keys` are those of `[data]` that only some formats use, and this one does."""
+
     rows: Iterable[Sequence[Any]]
     name: str
     semicolons: bool = False
+    keys: tuple[str, ...] = ()
 
 
 class Frame(NamedTuple):
-    """A heading may come twice. `lines` and `facts` are a Table's, and `usual_mark` is a Spelling's."""
+    """A heading may come twice. `lines` and `facts` are a Table's, and `usual_mark` is a Spelling's.
+
+    `empty` holds the rows of the file that count no animal, and so gave no row here.
+    """
 
     columns: Columns
     name: str
     lines: np.ndarray | None = None
     usual_mark: str | None = None
     facts: Mapping[str, Any] = {}
+    keys: tuple[str, ...] = ("encoding",)
+    empty: Sequence[int] | np.ndarray = ()
 
 
 def choose_part(name: str, wanted: str | None, parts: Sequence[str], likely: Sequence[str], noun: str) -> str:

@@ -1,4 +1,4 @@
-"""Program MARK's .inp: encounter histories, or recovery matrices.
+"""Program MARK's .inp: encounter histories, or blocks of recoveries, known fates or nests.
 
 Statements end in a semicolon and may run over lines. A history is followed by one count for each group, negative for
 animals that were not released, and then by its covariates. The file does not say how many columns are groups.
@@ -14,10 +14,12 @@ from jaxeco.data import limits
 from jaxeco.data.formats.cells import Frame
 from jaxeco.data.formats.values import text_of
 from jaxeco.data.source import Source, as_list
-from jaxeco.errors import InputError
+from jaxeco.errors import InputError, listing
 
-_LACKING = re.compile(r"(known\s+fate|nest\s+survival)\s+group", re.IGNORECASE)
-_MATRIX = re.compile(r"recovery\s+matrix(?:\s+group\s*=\s*(\d{1,9}))?", re.IGNORECASE)
+_KEYS = ("encoding", "groups", "covariates")
+_BLOCK = re.compile(r"(recovery\s+matrix|known\s+fate|nest\s+survival)(?:\s+group\s*=\s*(\d{1,9}))?", re.IGNORECASE)
+_OF_A_NEST = ("FirstFound", "LastPresent", "LastChecked", "Fate", "Freq")
+_NAMED_GROUP = re.compile(r"\bgroup\s*#?(\d{1,3})\s*[=:]\s*([^\W\d](?:(?!\bgroup\b)[^,;=:\n]){0,60})", re.IGNORECASE)
 _LABEL = re.compile(r"glabel\s*\(\s*(\d{1,9})\s*\)\s*=\s*([^;\n]+)", re.IGNORECASE)
 _WHOLE = re.compile(r"[+-]?\d{1,12}(?:\.0*)?")
 
@@ -30,12 +32,13 @@ class _Statement(NamedTuple):
 def inp_cells(text: str, name: str, source: Source) -> Frame:
     """Columns ch, freq, the groups and the covariates; or the groups, year, banded and r1, r2, ..."""
     code, comments = _without_comments(text, name)
-    if lacking := _LACKING.search(code):
-        raise InputError(f"{name} holds {lacking[1].lower()} data, and jaxeco has no model for them. Use MARK.")
     labels = {int(number): label.strip() for number, label in _LABEL.findall(f"{comments}\n{code}")}
     statements = _statements(code, name)
-    if _MATRIX.match(" ".join(statements[0].words)):
-        return _recoveries(statements, name, source, labels)
+    if heading := _BLOCK.match(" ".join(statements[0].words)):
+        blocks = _blocks(statements, name, source)
+        read = {"recovery": _recoveries, "known": _known_fates, "nest": _nests}[heading[1].split()[0].lower()]
+        frame, group = read(blocks, name, source)
+        return frame._replace(columns=[*_factors(source, labels, len(blocks), group).items(), *frame.columns])
     return _histories(statements, name, source, comments, labels)
 
 
@@ -62,7 +65,8 @@ def _statements(code: str, name: str) -> list[_Statement]:
         line += piece.count("\n")
     if not statements:
         raise InputError(f"{name} holds no histories. Each needs a line such as 0110 1;")
-    if words:
+    # The last semicolon is often left off, so only a last statement of several lines shows that others are missing.
+    if words and "\n" in piece.strip() and len(statements) == 1:
         raise InputError(f"{name}, row {statements[-1].line}: this does not end in a semicolon. Add one to each row.")
     return statements
 
@@ -103,17 +107,19 @@ def _histories(statements: list[_Statement], name: str, source: Source, comments
     limits.check_shape(name, len(statements), width)
     cells = np.array([statement.words for statement in statements], object)
     lines = np.array([statement.line for statement in statements])
-    groups = _group_count(cells, name, source, comments)
+    named = {int(number): label.strip(" .\t") for number, label in _NAMED_GROUP.findall(comments)}
+    groups = _group_count(cells, name, source, comments, labels or named)
     counts = np.array([[_count(word, name, line) for word in words[1 : 1 + groups]] for line, words in statements])
     limits.check_some(name, counts, "animals")
     row, group = np.nonzero(counts)
+    empty = lines[~counts.any(axis=1)]
     names = as_list(source.covariates) or [f"cov{at + 1}" for at in range(width - 1 - groups)]
     columns = [("ch", cells[row, 0]), ("freq", counts[row, group]), *_factors(source, labels, groups, group).items()]
     columns += [(covariate, cells[row, 1 + groups + at]) for at, covariate in enumerate(names)]
-    return Frame(columns, name, lines[row], ".")
+    return Frame(columns, name, lines[row], ".", keys=_KEYS, empty=empty, facts={"group_names": list(named.values())})
 
 
-def _group_count(cells: np.ndarray, name: str, source: Source, comments: str) -> int:
+def _group_count(cells: np.ndarray, name: str, source: Source, comments: str, labels: dict[int, str]) -> int:
     """How many of the columns after the history are counts: as declared, as the comments say, or as they must be."""
     columns = cells.shape[1] - 1
     groups = next(map(len, _declared_groups(source).values()), None)
@@ -129,6 +135,8 @@ def _group_count(cells: np.ndarray, name: str, source: Source, comments: str) ->
     whole = next((at for at in range(columns) if not all(map(_WHOLE.fullmatch, set(cells[:, 1 + at])))), columns)
     if whole <= 1:
         return 1
+    if 1 < len(labels) <= whole and max(labels) == len(labels):
+        return len(labels)
     stated = re.findall(r"groups\s*=\s*(\d{1,4})\b|(?<![=\d])(?<!= )(\d{1,4}) +groups?\b(?! *[=\d])", comments.lower())
     if len(numbers := {int(first or second) for first, second in stated}) == 1 and 1 <= min(numbers) <= whole:
         return min(numbers)
@@ -149,32 +157,40 @@ def _group_count(cells: np.ndarray, name: str, source: Source, comments: str) ->
     )
 
 
-def _recoveries(statements: list[_Statement], name: str, source: Source, labels: dict[int, str]) -> Frame:
+def _blocks(statements: list[_Statement], name: str, source: Source) -> list[list[_Statement]]:
+    """The statements of each group, after its heading."""
     blocks: dict[int, list[_Statement]] = {}
     for statement in statements:
-        if heading := _MATRIX.fullmatch(" ".join(statement.words)):
-            number = int(heading[1] or len(blocks) + 1)
+        if heading := _BLOCK.fullmatch(" ".join(statement.words)):
+            number = int(heading[2] or len(blocks) + 1)
             if number in blocks:
                 raise InputError(f"{name}, row {statement.line}: group {number} comes twice. Renumber one of them.")
             blocks[number] = [statement]
         elif not blocks:
-            raise InputError(f"{name}, row {statement.line}: write this heading as recovery matrix group=1;")
+            kind = " ".join(statement.words[:2]).lower()
+            raise InputError(f"{name}, row {statement.line}: write this heading as {kind} group=1;")
         else:
             blocks[number].append(statement)
     declared = next(map(len, _declared_groups(source).values()), len(blocks))
     if declared != len(blocks):
         raise InputError(f"[data] groups names {declared} groups, but {name} has {len(blocks)}. Name each once.")
+    for block in blocks.values():
+        if len(block) < 2:
+            raise InputError(f"{name}, row {block[0].line}: this group has no rows. Add them, or remove its heading.")
+        limits.check_shape(name, len(statements), len(block[1].words))
+    return [blocks[number][1:] for number in sorted(blocks)]
+
+
+def _recoveries(blocks: list[list[_Statement]], name: str, source: Source) -> tuple[Frame, np.ndarray]:
     rows, lines, group = [], [], []
-    years = len(statements[min(1, len(statements) - 1)].words)
-    limits.check_shape(name, len(statements), years)
-    for at, number in enumerate(sorted(blocks)):
-        *matrix, banded = blocks[number]
-        if len(banded.words) != len(matrix) - 1 or len(matrix) < 2:
+    years = len(blocks[0][0].words)
+    for at, (*matrix, banded) in enumerate(blocks):
+        if len(banded.words) != len(matrix) or not matrix:
             raise InputError(
                 f"{name}, row {banded.line}: a recovery matrix ends with the number banded in each of its "
-                f"{max(len(matrix) - 1, 0)} years, but this row has {len(banded.words)} values. Check the semicolons."
+                f"{len(matrix)} years, but this row has {len(banded.words)} values. Check the semicolons."
             )
-        for year, (line, words) in enumerate(matrix[1:]):
+        for year, (line, words) in enumerate(matrix):
             counts = [_count(word, name, line) for word in words]
             if len(counts) == years and not any(counts[:year]):
                 counts = counts[year:]
@@ -186,6 +202,44 @@ def _recoveries(statements: list[_Statement], name: str, source: Source, labels:
             rows.append([year + 1, _count(banded.words[year], name, banded.line), *[0] * year, *counts])
             lines.append(line)
             group.append(at)
-    columns = list(_factors(source, labels, len(blocks), np.array(group)).items())
-    columns += zip(["year", "banded", *(f"r{at + 1}" for at in range(years))], np.array(rows).T, strict=True)
-    return Frame(columns, name, np.array(lines), facts={"layout": "recoveries"})
+    columns = list(zip(["year", "banded", *(f"r{at + 1}" for at in range(years))], np.array(rows).T, strict=True))
+    return Frame(columns, name, np.array(lines), facts={"layout": "recoveries"}, keys=_KEYS[:2]), np.array(group)
+
+
+def _known_fates(blocks: list[list[_Statement]], name: str, source: Source) -> tuple[Frame, np.ndarray]:
+    """Each interval's animals at risk, and the deaths among them, as live-dead histories of that interval alone."""
+    intervals, rows = len(blocks[0]), []
+    limits.check_shape(name, 2 * intervals * len(blocks), 2 * intervals)
+    for group, block in enumerate(blocks):
+        if len(block) != intervals:
+            problem = (
+                f"this group has {len(block)} intervals, and the first has {intervals}. Write 0 0 for an empty one."
+            )
+            raise InputError(f"{name}, row {block[0].line}: {problem}")
+        for at, (line, words) in enumerate(block):
+            counts = [_count(word, name, line) for word in words]
+            if len(counts) != 2 or not 0 <= counts[1] <= counts[0]:
+                raise InputError(f"{name}, row {line}: give the number at risk, and then how many of them died.")
+            for pair, count in (("10", counts[0] - counts[1]), ("11", counts[1])):
+                rows += [("00" * at + pair + "00" * (intervals - at - 1), count, line, group)] * bool(count)
+    limits.check_some(name, np.array(len(rows)), "animals")
+    histories, freq, lines, groups = map(np.array, zip(*rows, strict=True))
+    columns = [("ch", histories.astype(object)), ("freq", freq)]
+    return Frame(columns, name, lines, facts={"layout": "known fates"}, keys=_KEYS[:2]), groups
+
+
+def _nests(blocks: list[list[_Statement]], name: str, source: Source) -> tuple[Frame, np.ndarray]:
+    nests = [statement for block in blocks for statement in block]
+    usual = max(int(np.bincount([len(words) for _, words in nests]).argmax()), len(_OF_A_NEST))
+    names = as_list(source.covariates)
+    names = names if source.covariates is not None else [f"cov{at + 1}" for at in range(usual - len(_OF_A_NEST))]
+    headings = [*_OF_A_NEST, *names]
+    for line, words in nests:
+        if len(words) != len(headings):
+            raise InputError(
+                f"{name}, row {line}: this has {len(words)} numbers, where {len(headings)} are needed: "
+                f"{listing(headings)}. Check for a missing semicolon, and covariates in [data]."
+            )
+    columns = list(zip(headings, np.array([words for _, words in nests], object).T, strict=True))
+    frame = Frame(columns, name, np.array([line for line, _ in nests]), ".", {"layout": "nests"}, _KEYS)
+    return frame, np.repeat(np.arange(len(blocks)), list(map(len, blocks)))

@@ -21,28 +21,39 @@ _PACKED = re.compile(rb"\x1f\x8b|BZh[1-9]|\xfd7zXZ")
 _R_DATA = re.compile(rb"RD[XAB][23]\r?\n|[XB]\n(?:\0\0\0[\x02\x03]|[\x02\x03]\0\0\0)|A\r?\n[23]\r?\n\d{6}\r?\n")
 _WORKBOOK = re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0")
 _HEADED = re.compile(r'\s*"?ch\b', re.IGNORECASE)
-_MARK = re.compile(r"\s*(?:/\*|recovery +matrix +group|[01.]{2,}(?:[ \t]+-?[\d.]+)+[ \t]*;)", re.IGNORECASE)
+_MARK = re.compile(
+    r"\s*(?:/\*|(?:recovery +matrix|nest +survival|known +fate) +group|[01.]{2,}(?:[ \t]+-?[\d.]+)+[ \t]*;)",
+    re.IGNORECASE,
+)
 
 
-def read_cells(name: str, source: Source) -> Sheet | Frame:
+def read_bytes(name: str) -> tuple[bytes, Path, str | None]:
+    """A file's contents, unpacked, its path, and the sheet or object that a # in its name chooses."""
     path, part = _locate(name)
     try:
         limits.check_size(path.name, path.stat().st_size, limits.FILE_BYTES, "bytes")
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
-    return _parse(data, path, part, source)
+    return _unpack(data, path.name) if _PACKED.match(data) else data, path, part
 
 
-def _parse(data: bytes, path: Path, part: str | None, source: Source) -> Sheet | Frame:
+def is_r_data(data: bytes) -> bool:
+    return bool(_R_DATA.match(data))
+
+
+def is_workbook(data: bytes) -> bool:
+    return bool(_WORKBOOK.match(data))
+
+
+def read_cells(name: str, source: Source) -> Sheet | Frame:
     """Binary formats are known by their first bytes, whatever the file is called. Their libraries load on demand."""
-    if _PACKED.match(data):
-        data = _unpack(data, path.name)
-    if _R_DATA.match(data):
+    data, path, part = read_bytes(name)
+    if is_r_data(data):
         from jaxeco.data.formats.r_data import r_cells
 
         return r_cells(data, path.name, part, source.encoding)
-    if _WORKBOOK.match(data):
+    if is_workbook(data):
         from jaxeco.data.formats.excel import workbook_cells
 
         return workbook_cells(data, path.name, part)

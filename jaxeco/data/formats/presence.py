@@ -93,7 +93,7 @@ def pao_cells(text: str, name: str, source: Source) -> Frame:
     for stem, values in [("y", np.where(detections == "-1", "-", detections)), *by_survey]:
         columns += [(f"{stem}.{ending}", values[:, at]) for at, ending in enumerate(endings)]
     cells = np.column_stack([values for _, values in columns])
-    return Frame(columns, name, rows, shown_mark(pd.unique(cells.ravel()[:100_000])))
+    return Frame(columns, name, rows, shown_mark(pd.unique(cells.ravel()[:100_000])), keys=("encoding", "groups"))
 
 
 def _endings(lines: _Lines, surveys: int) -> list[str]:

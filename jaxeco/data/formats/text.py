@@ -106,7 +106,7 @@ def delimited_cells(text: str, name: str) -> Sheet:
         separator = _separator(text[:_SAMPLE])
     limits.check_size(name, text.count("\n"), limits.ROWS, "rows")
     limits.check_size(name, text.count(separator), limits.CELLS, "cells")
-    return Sheet(_rows(text, separator, name), name, semicolons=separator == ";")
+    return Sheet(_rows(text, separator, name), name, semicolons=separator == ";", keys=("encoding",))
 
 
 def _reader(text: str, separator: str) -> Iterator[list[str]]:

@@ -16,6 +16,8 @@ from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.data.tables.covariates import Cells, Covariates
 from jaxeco.data.tables.files import SITE_NAMES, join_sites, main_table, positions, read_table
+from jaxeco.data.tables.roles import choose, with_joined
+from jaxeco.data.tables.settings import check_keys
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError
 
@@ -30,7 +32,8 @@ def read_harvests(source: Source) -> Survey:
     """Sites and years are put in order, so the order of the rows does not count."""
     table = main_table(source)
     table.check_roles(_ROLES)
-    source.refuse_keys(("intervals", "seasons", "species", "format"), "harvests")
+    check_keys(table, source, "harvests", uses=("sites", "neighbours", "planned", "occasions"))
+    table = _with_roles(table)
     site_column = table.find(*SITE_NAMES)
     names = table.labels(site_column) if site_column else np.full(len(table), "1", object)
     sites = sorted(sorted(set(names)), key=natural_order)
@@ -38,6 +41,11 @@ def read_harvests(source: Source) -> Survey:
     removed = _removals(table)
     catch, effort = _catch_and_effort(table)
     counted = ~np.isnan(catch) & (effort > 0)
+    if (unpaired := ~counted & ((catch > 0) | (effort > 0))).any():
+        table.account.note(
+            f"{unpaired.sum():,} rows have a catch without its effort, or the reverse, so only their removals count "
+            f"({table.places(unpaired)})."
+        )
 
     covariates = Covariates()
     area = _area(table, source, rows)
@@ -66,10 +74,34 @@ def read_harvests(source: Source) -> Survey:
     facts = covariates.facts() | {"last_year": int(years[-1])}
     if source.neighbours is not None:
         everywhere = pd.unique((table.whole or table).labels(site_column, missing=True)) if site_column else sites
-        facts["borders"] = read_borders(source, sites, [name for name in everywhere if name is not None])
+        facts["borders"] = read_borders(source, sites, [name for name in everywhere if name], table.account)
     observed = _observed(np.where(counted, catch, 0)[rows], removed[rows], counted[rows])
     coords = {"site": sites, "time": times}
-    return with_plan(Survey("harvests", table.name, coords, observed, variables, facts), source)
+    roles = {"site": site_column, "time": table.find(*TIME_NAMES), "removed": used[0], "catch": used[1]}
+    roles |= {"effort": table.find("effort"), "area": table.named(str(source.columns.get("area", "area")))}
+    totals = {"sites": len(sites), "catch": catch[counted].sum(), "effort": effort[counted].sum()}
+    account = table.accounted(roles, totals | {"removed by year": removed[rows].sum(axis=0)})
+    return with_plan(Survey("harvests", table.name, coords, observed, variables, facts, account=account), source)
+
+
+def _with_roles(table: Table) -> Table:
+    """The table with a role for each column that has a rival, such as hours in a column time beside the years."""
+
+    def holds_years(column: str) -> bool:
+        years = np.unique([_first_year(label or "") for label in pd.unique(table.labels(column, missing=True))])
+        return len(years) > 1 and bool((np.diff(years) == 1).all())
+
+    def repeats(column: str) -> bool:
+        return bool(table.cells[column].duplicated().any())
+
+    whole = table.whole and with_joined(table.whole, "site")
+    table = replace(with_joined(table, "site"), whole=whole)
+    chosen = {
+        "time": choose(table, "time", TIME_NAMES, holds_years, sure=0),
+        "site": choose(table, "site", SITE_NAMES, repeats),
+        "removed": choose(table, "removed", REMOVED_NAMES),
+    }
+    return replace(table, roles=table.roles | {role: column for role, column in chosen.items() if column})
 
 
 def blank_harvests(sites: list[str], years: int) -> Survey:
@@ -111,8 +143,8 @@ def is_plan(table: Table, source: Source, survey: Survey) -> bool:
 
 def read_plan(table: Table, source: Source, survey: Survey) -> dict[str, Any]:
     """Planned removals and future covariates, as JSON values on (site, year)."""
-    table, sites = table.with_roles(source.columns), survey.coords["site"]
     table.require_rows()
+    table, sites = _with_roles(table.with_roles(source.columns)), survey.coords["site"]
     site_of_row = np.zeros(len(table), int)
     if len(sites) > 1 or table.find(*SITE_NAMES):
         site_of_row = positions(table, table.column(*SITE_NAMES), sites, f"is not a site of {survey.name}.", False)

@@ -1,5 +1,6 @@
 """Band recoveries: a matrix with a row for each release, or live-dead histories (LDLD)."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,13 +8,16 @@ import pandas as pd
 from xarray import Variable
 
 from jaxeco.data import limits
-from jaxeco.data.layouts.histories.reader import refuse_unnamed_freq, row_counts
+from jaxeco.data.layouts.histories.reader import refuse_unnamed_freq
+from jaxeco.data.layouts.histories.rows import row_counts
 from jaxeco.data.layouts.history_text import HISTORY_NAMES, expand_histories
-from jaxeco.data.source import KEYS_OF_SITES, Source, as_list
+from jaxeco.data.source import Source, as_list
 from jaxeco.data.survey import Survey
 from jaxeco.data.tables import columns as wide
 from jaxeco.data.tables.covariates import Covariates
 from jaxeco.data.tables.files import main_table
+from jaxeco.data.tables.roles import choose
+from jaxeco.data.tables.settings import check_keys
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, listing
 
@@ -33,7 +37,7 @@ class _Releases(NamedTuple):
 def read_recoveries(source: Source) -> Survey:
     table = main_table(source)
     table.check_roles(_ROLES)
-    source.refuse_keys(KEYS_OF_SITES, "band recoveries")
+    check_keys(table, source, "band recoveries", uses=("intervals", "occasions", "format"))
     if source.format not in (None, "live-dead"):
         raise InputError(f'[data] format cannot be "{source.format}" for band recoveries. Use "live-dead", or none.')
     is_matrix = source.format is None or table.facts.get("layout") == "recoveries"
@@ -45,7 +49,9 @@ def read_recoveries(source: Source) -> Survey:
     covariates.add_columns(table, others, "release")
     covariates.add_occasions(source.occasions, {"occasion": years}, table)
     facts = {"intervals": _intervals(table, source, found.occasions)} | covariates.facts()
-    return _survey(table.name, found, covariates.variables, facts, table.lines)
+    totals = {"banded": found.banded.sum(), "recovered": found.recovered.sum()}
+    account = table.accounted({}, totals | {"recoveries by year": found.recovered.sum(axis=0)})
+    return replace(_survey(table.name, found, covariates.variables, facts, table.lines), account=account)
 
 
 def blank_recoveries(occasions: int, first: np.ndarray, banded: np.ndarray) -> Survey:
@@ -111,15 +117,20 @@ def _from_matrix(table: Table) -> tuple[Table, _Releases, list[str]]:
     slots = _recovery_slots(table)
     wide.check_slots(table, slots)
     limits.check_shape(table.name, len(table), len(slots))
-    year_column, banded_column = table.column(*YEAR_NAMES), table.column(*BANDED_NAMES)
+
+    def is_whole(column: str) -> bool:
+        return bool((table.try_numbers(column)[0] % 1 == 0).all())
+
+    year_column = choose(table, "year", YEAR_NAMES, is_whole) or table.column(*YEAR_NAMES)
+    banded_column = choose(table, "banded", BANDED_NAMES, is_whole, sure=0) or table.column(*BANDED_NAMES)
+    table.account.add_roles({"year": year_column, "banded": banded_column, "recoveries": [s.column for s in slots]})
     labels, first = _release_years(table, year_column, slots)
     banded = table.counts(banded_column)
     recovered = np.zeros((len(table), len(slots)), np.int64)
     for at, slot in enumerate(slots):
         counts, early = table.counts(slot.column, missing=True), at < first
-        table.require(
-            ~(early & (counts > 0)), slot.column, "is a recovery before its release. Correct it, or the year."
-        )
+        problem = "is a recovery before its release. Correct it, or the year: the columns are years, and not ages."
+        table.require(~(early & (counts > 0)), slot.column, problem)
         table.require(early | ~np.isnan(counts), slot.column, "stands where a count is needed. Write 0 for none.")
         recovered[:, at] = np.nan_to_num(counts)
     for row in np.flatnonzero(recovered.sum(1) > banded)[:1]:
@@ -128,7 +139,11 @@ def _from_matrix(table: Table) -> tuple[Table, _Releases, list[str]]:
     limits.check_some(table.name, banded, "animals")
     kept = banded > 0
     others = table.others([year_column, banded_column, *(slot.column for slot in slots)])
-    return table.take(kept), _Releases(labels, first[kept], banded[kept], recovered[kept]), others
+    return (
+        table.without(~kept, "with no animal banded"),
+        _Releases(labels, first[kept], banded[kept], recovered[kept]),
+        others,
+    )
 
 
 def _release_years(table: Table, column: str, slots: list[wide.Slot]) -> tuple[list[str], np.ndarray]:
@@ -159,7 +174,8 @@ def _from_live_dead(table: Table) -> tuple[Table, _Releases, list[str]]:
     wide.check_slots(table, slots)
     refuse_unnamed_freq(table)
     freq, freq_column = row_counts(table, least=0)
-    table, freq = table.take(freq > 0), freq[freq > 0]
+    table, freq = table.without(freq == 0, "with a count of 0"), freq[freq > 0]
+    table.account.add_roles({"histories": [slot.column for slot in slots], "freq": freq_column})
     codes = np.column_stack([wide.try_codes(table, slot.column)[0] for slot in slots])
     for at, slot in enumerate(slots):
         table.require(np.isin(codes[:, at], (0, 1)), slot.column, "is not 0 or 1, as in a live-dead pair. Correct it.")
@@ -169,7 +185,7 @@ def _from_live_dead(table: Table) -> tuple[Table, _Releases, list[str]]:
         "has no release. Put a 1 first in the pair of the year of banding.": ~live.any(1),
         "has a recovery before its release. Correct it.": dead.any(1) & (dead.argmax(1) < first),
         "has more recoveries than releases: an animal dies once. Correct it.": dead.sum(1) > 1,
-        "has a live recapture. jaxeco has no joint model of live and dead encounters, so set it to 0.": live.sum(1) > 1,
+        'has a live recapture. Use family = "live_dead", or set it to 0.': live.sum(1) > 1,
     }
     for problem, is_wrong in faults.items():
         if is_wrong.any():
@@ -186,6 +202,8 @@ def _from_live_dead(table: Table) -> tuple[Table, _Releases, list[str]]:
 
 
 def _intervals(table: Table, source: Source, occasions: list[str]) -> list[float]:
+    if isinstance(source.intervals, str):
+        raise InputError(f'[data] intervals = "{source.intervals}" needs dates, and recoveries have none. List them.')
     given = as_list(source.intervals)
     if not given and len(set(np.diff(np.array(occasions, int)))) > 1:
         raise InputError(

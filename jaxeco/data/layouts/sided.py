@@ -23,7 +23,7 @@ def read_sided(source: Source) -> Survey:
     """
     if source.format == "counts":
         raise InputError('[data] format = "counts" has no meaning here: the cells are sides, 1 to 4. Remove it.')
-    survey = read_histories(source, (0, LEFT, RIGHT, APART, AT_ONCE))
+    survey = read_histories(source, (0, LEFT, RIGHT, APART, AT_ONCE), timed=False)
     limits.check_size(survey.name, int(survey.observed["freq"].values.sum()), MOST_RECORDS, "two-sided records")
     dims, captures = survey.observed["captures"].dims, survey.observed["captures"].values
     if not (captures == AT_ONCE).any():

@@ -1,7 +1,9 @@
 """Finding the detections of a wide table, and the covariates that go with them, from the names of its columns."""
 
+import json
 import re
 from collections.abc import Iterable, Sequence
+from difflib import SequenceMatcher
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +11,7 @@ import pandas as pd
 
 from jaxeco.data.formats.values import ANSWERS, fold, parse_numbers, squash
 from jaxeco.data.source import as_list
-from jaxeco.data.tables.dates import AMBIGUOUS_DATE, parse_dates
+from jaxeco.data.tables.dates import AMBIGUOUS_DATE, MONTHS, parse_dates
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, choices, listing
 
@@ -17,6 +19,7 @@ RESPONSE_ROLES = ("y", "detected", "detections", "captures")
 RESPONSE_NAMES = ("y", "detected", "detection", "detections", "det", "captured", "capture", "caught", "ch")
 NUMBERED = re.compile(r"(.{0,200}?)[\s._\[(-]{0,3}(\d{1,9})[\])]?")
 SEASONAL = re.compile(r"(.{0,200}?)(?:[\s._-]{0,3}(\d{1,9})|[._]([^\W_]+))[\s._-](\d{1,9})")
+_ORDINALS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth", "ninth", "tenth")
 
 
 class Slot(NamedTuple):
@@ -73,12 +76,41 @@ def _in_order(slots: list[Slot]) -> list[Slot]:
 
 
 def sort_labels(labels: list[str]) -> list[str]:
-    """By their numbers if that is all they differ in, with 99 before 00. Otherwise as they came."""
-    if len({re.sub(r"\d+", "0", fold(label)) for label in labels}) > 1:
+    """By number if they differ only in that, with 99 before 00, as months or ordinals, or else as they came."""
+    if ranks := _ranks_of_words(labels):
+        return [label for _, label in sorted(zip(ranks, labels, strict=True))]
+    if not _differ_in_numbers(labels):
         return labels
     if all(re.fullmatch(r"[0126-9]\d", label) for label in labels):
         return sorted(labels, key=lambda label: (int(label) + 40) % 100)
     return sorted(labels, key=lambda label: [float(number) for number in re.findall(r"\d+", label)])
+
+
+def _differ_in_numbers(labels: list[str]) -> bool:
+    return len({re.sub(r"\d+", "0", fold(label)) for label in labels}) <= 1
+
+
+def _ranks_of_words(labels: list[str]) -> list[int] | None:
+    """Months start after their longest break, since a winter runs over the new year. A whole year has none."""
+    for words in (MONTHS, _ORDINALS):
+        known = {spelling: at for at, word in enumerate(words) for spelling in (word, word[:3], word[:4])}
+        if labels and all(fold(label) in known for label in labels):
+            ranks = [known[fold(label)] for label in labels]
+            steps = sorted(set(ranks))
+            breaks = np.diff(steps, prepend=steps[-1] - 12)
+            if words is MONTHS and np.count_nonzero(breaks == breaks.max()) > 1:
+                return None
+            start = steps[int(np.argmax(breaks))] if words is MONTHS else 0
+            return [(rank - start) % 12 for rank in ranks]
+    return None
+
+
+def has_order(table: Table, column: str, labels: list[str]) -> bool:
+    """Whether `ordered_codes` had more to go by than the order of the rows."""
+    declared, cells = table.levels.get(column, []), np.array(labels, object)
+    values = np.fmax(parse_numbers(cells, table.spelling)[0], parse_dates(cells, table.spelling.dates)[0])
+    is_counted = _differ_in_numbers(labels) or _ranks_of_words(labels) is not None
+    return is_counted or declared != sorted(declared) or " + " in column or not np.isnan(values).any()
 
 
 def ordered_codes(table: Table, column: str) -> tuple[np.ndarray, list[str], bool]:
@@ -95,7 +127,8 @@ def ordered_codes(table: Table, column: str) -> tuple[np.ndarray, list[str], boo
     if np.isnan(values).any():
         declared = table.levels.get(column)
         # R sorts levels as text unless told otherwise, so only another order is a choice.
-        order = declared if declared and declared != sorted(declared) else sort_labels(list(labels))
+        is_chosen = declared and (declared != sorted(declared) or " + " in column)
+        order = declared if declared and is_chosen else sort_labels(list(labels))
         rank = {fold(label): at for at, label in enumerate(order)}
         values = np.array([rank[fold(label)] for label in labels])
     _, first_of, places = np.unique(values, return_index=True, return_inverse=True)
@@ -136,7 +169,9 @@ def response_slots(table: Table) -> list[Slot] | None:
             raise InputError(f"[data] columns: {table.name} has no column {given[0]!r}. {choices(given[0], known)}")
         return slots
     if named := list(filter(None, (stem_slots(groups, name) for name in RESPONSE_NAMES))):
-        return next((slots for slots in named if looks_binary(table, [slot.column for slot in slots])), named[0])
+        likely = [slots for slots in named if looks_binary(table, [slot.column for slot in slots])]
+        _warn_of_rival(table, [[slot.column for slot in slots] for slots in likely])
+        return next(iter(likely), named[0])
     dated = [column for column in table.columns if _starts_with_date(column)]
     if len(dated) > 1:
         return [Slot(column, None, column, str(at + 1)) for at, column in enumerate(dated)]
@@ -152,15 +187,32 @@ def response_slots(table: Table) -> list[Slot] | None:
     return next(iter(candidates.values()), None)
 
 
-def response_column(table: Table) -> str | None:
+def response_column(table: Table, warn: bool = False) -> str | None:
     """The one column of detections in a long table. A y that is no small whole number is a coordinate."""
     if given := response_setting(table):
         return table.named(given[0])
     found = list(filter(None, map(table.named, (*RESPONSE_NAMES, "presence", "present", "seen", "count"))))
     likely = [column for column in found if looks_binary(table, [column])]
+    if warn:
+        _warn_of_rival(table, [[column] for column in likely])
     return next(
         iter(likely or [column for column in found if np.isin(try_codes(table, column)[0], range(5)).any()]), None
     )
+
+
+def _warn_of_rival(table: Table, sets: list[list[str]]) -> None:
+    """The first set is taken for the detections. The name y leaves no doubt, and nor does a set that agrees."""
+    if len(sets) < 2 or re.fullmatch(r"y[\W\d_]*", fold(sets[0][0])):
+        return
+    taken, *others = ([try_codes(table, column)[0] > 0 for column in columns] for columns in sets)
+    for columns, found in zip(sets[1:], others, strict=True):
+        if len(columns) == len(taken) and not np.array_equal(found, taken):
+            first, other = (json.dumps(each if len(each) > 1 else each[0]) for each in (sets[0], columns))
+            table.account.warn(
+                "ambiguous_column",
+                f"In {table.name}, both {listing(sets[0], 3)} and {listing(columns, 3)} could be the detections, and "
+                f"the first was taken. Say which in [data], as columns = {{ y = {first} }} or {{ y = {other} }}.",
+            )
 
 
 def _starts_with_date(column: str) -> bool:
@@ -202,6 +254,21 @@ def check_slots(table: Table, slots: Sequence[Slot]) -> None:
             other = seen[slot.season, slot.visit]
             raise InputError(f"{table.name}: columns {other} and {slot.column} name one occasion. Rename one of them.")
         seen[slot.season, slot.visit] = slot.column
+    if len(slots) > 1 and slots[0].season is None and len(response_setting(table)) < 2:
+        _warn_of_misspelt(table, slots)
+
+
+def _warn_of_misspelt(table: Table, slots: Sequence[Slot]) -> None:
+    """A slip in one heading, as in Vist 3, would leave its occasion out."""
+    stem = NUMBERED.fullmatch(slots[0].column)
+    for name, (slot, *more) in stems(table).items() if stem else []:
+        is_near = len(name) > 1 and SequenceMatcher(None, squash(name), squash(stem[1] if stem else "")).ratio() >= 0.6
+        if is_near and not more and slot.visit not in {each.visit for each in slots}:
+            table.account.warn(
+                "unused_column",
+                f"{table.name}: column {slot.column} was not read with {slots[0].column}, {slots[1].column}, ... If "
+                "it is one of them, spell its heading alike. If it is not, rename it.",
+            )
 
 
 def check_zeros(table: Table, codes: np.ndarray, columns: Sequence[str]) -> None:

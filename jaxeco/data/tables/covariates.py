@@ -37,6 +37,10 @@ class Covariates:
         found = {"doubts": self._doubts, "levels": self._levels, "dates": self._dates}
         return {key: value for key, value in found.items() if value}
 
+    def doubt(self, name: str, message: str) -> None:
+        """The refusal that a formula meets if it uses this covariate."""
+        self._doubts.setdefault(name, message)
+
     def add_columns(self, table: Table, columns: Iterable[str], axis: str, rows: np.ndarray | None = None) -> None:
         """Columns with one value a unit. `rows` gives each unit's row, or -1, if they are not simply in order."""
         index = np.arange(len(table)) if rows is None else rows
@@ -95,7 +99,7 @@ class Covariates:
             self._doubts[name] = reading.doubt
         if repeated := table.repeated.intersection(columns):
             self._doubts[name] = table.repeated_message(min(repeated))
-        if reading.kind == "date":
+        if reading.kind == "date" and name not in self._dates:
             self._dates.append(name)
         if declared := [level for column in columns for level in table.levels.get(column, [])]:
             present = {fold(value): value for value in set(reading.values.ravel()) - {None}}

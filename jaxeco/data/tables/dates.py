@@ -13,10 +13,11 @@ AMBIGUOUS_DATE = (
     'Set dates = "day-first" or dates = "month-first" in [data], or write dates as 2024-02-01.'
 )
 _EPOCH = dt.date(1899, 12, 30).toordinal()  # So a date that has lost its format in Excel reads the same.
-_MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
+MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _CLOCK = re.compile(r"(?:^|[ t]|(?<=, ))(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|[+-]\d\d:?\d\d)?$")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _PARTS = re.compile(r"(\d{1,4}|[a-z]{3,9})[-/., 年]+(\d{1,2}|[a-z]{3,9})[-/., 月]+(\d{1,4})日?")
+_DIGITS_ALONE = re.compile(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)$")
 _ORDINAL = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b")
 
 
@@ -40,6 +41,14 @@ def is_clock_time(cell: Any) -> bool:
 def is_date(cell: Any) -> bool:
     """Whether a cell is a date in either order of day and month."""
     return not is_clock_time(cell) and not np.isnan(_readings(cell)).all()
+
+
+def day_numbers(cells: np.ndarray, order: str | None) -> np.ndarray | None:
+    """The cells as day numbers if every one is plainly a date. Here that may be written 20240131."""
+    if not len(cells) or not is_date(_DIGITS_ALONE.sub(r"\1-\2-\3", fold(cells[0]))):
+        return None
+    days = parse_dates(np.array([_DIGITS_ALONE.sub(r"\1-\2-\3", fold(cell)) for cell in cells], object), order)[0]
+    return None if np.isnan(days).any() else days
 
 
 def date_text(day: float) -> str:
@@ -74,7 +83,7 @@ def _readings(cell: Any) -> tuple[float, float]:
 def _days(year: str, month: str, day: str) -> float:
     if len(year) not in (2, 4):
         return np.nan
-    named = [number for number, name in enumerate(_MONTHS, 1) if name.startswith(month)]
+    named = [number for number, name in enumerate(MONTHS, 1) if name.startswith(month)]
     century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
     try:
         return dt.date(century + int(year), named[0] if named else int(month), int(day)).toordinal() - _EPOCH

@@ -10,11 +10,13 @@ import pandas as pd
 
 from jaxeco.data.formats.cells import ROW_NAMES
 from jaxeco.data.formats.opening import read_cells
-from jaxeco.data.formats.values import Spelling, fold
+from jaxeco.data.formats.values import Spelling, fold, squash
 from jaxeco.data.source import Source, as_list
+from jaxeco.data.tables.keys import joined_labels, match_labels, shared_keys
+from jaxeco.data.tables.settings import answer_for_formats
 from jaxeco.data.tables.sheets import array_table, cells_table, frame_table
 from jaxeco.data.tables.table import Table
-from jaxeco.errors import InputError, choices
+from jaxeco.errors import InputError, choices, listing
 
 SITE_NAMES = ("site", "site id", "site name", "station", "id", ROW_NAMES)
 
@@ -46,16 +48,18 @@ def main_table(source: Source) -> Table:
         role: given[0] if isinstance(given, list) and len(given) == 1 else given
         for role, given in source.columns.items()
     }
-    account = replace(table.account, name=table.name, rows=len(table), columns=table.columns, asked=roles)
-    table = replace(table, roles=roles, account=account)
+    rows = table.account.rows + len(np.unique(table.lines))  # A row of an .inp file gives one for each group.
+    account = replace(table.account, name=table.name, rows=rows, columns=table.columns, asked=roles)
+    table = answer_for_formats(replace(table, roles=roles, account=account), source)
     if not source.keep:
         return table
     kept = np.ones(len(table), bool)
     for name, wanted in source.keep.items():
         if source.sites is not None and table.find(name) is None:
             sites = side_table(source, "sites")
-            names = sites.labels(sites.column(*_site_names(source)), exact=True)
-            rows = match_labels(table.labels(table.column(*SITE_NAMES)), names)
+            ours, theirs = _site_keys(source, table, sites)
+            names = joined_labels(sites, theirs or [sites.column(*_site_names(source))])
+            rows = match_labels(joined_labels(table, ours or [table.column(*SITE_NAMES)]), names)
             kept &= _matching(sites, name, wanted)[rows] | (rows < 0)
         else:
             kept &= _matching(table, name, wanted)
@@ -79,43 +83,72 @@ def join_sites(source: Source, table: Table, sites: list[str]) -> tuple[Table, l
     Its first rows are `sites`, the distinct sites of `table`, in their order. The sites that were never surveyed
     follow. Those that `keep` removed stay out.
     """
-    extra = side_table(source, "sites")
-    key = extra.find(*_site_names(source))
-    main_key = None if isinstance(table.roles.get("site"), list) else table.find(*SITE_NAMES)
-    whole = table.whole or table
-    if key is None and main_key is None and len(extra) == len(whole):
-        return extra.take(np.searchsorted(whole.lines, table.lines)), sites
-    key = extra.column(*_site_names(source))
-    names = extra.labels(key, exact=True)
-    extra.require(~pd.Index(names).duplicated(), key, "is there a second time. Give each site one row.")
-    rows = match_labels(np.array(sites, object), names)
-    if (rows < 0).any():
-        absent = sites[int(np.argmin(rows))]
+    extra, whole, account = side_table(source, "sites"), table.whole or table, table.account
+    account.notes += extra.account.notes
+    account.cautions += extra.account.cautions
+    own = _site_columns(table)
+    units = table if not own else table.take(_first_rows(table, own, sites))
+    ours, theirs = _site_keys(source, units, extra) if len(units) == len(sites) else ([], [])
+    if not theirs:
+        if not own and len(extra) == len(whole):
+            account.note(f"{extra.name} was joined row by row: it shares no column of names with {table.name}.")
+            return extra.take(np.searchsorted(whole.lines, table.lines)), sites
+        theirs = [extra.column(*_site_names(source))]
+    names = joined_labels(extra, theirs)
+    extra.require(~pd.Index(names).duplicated(), theirs[0], "is there a second time. Give each site one row.")
+    labels = np.array(sites, object) if ours in ([], own) else joined_labels(units, ours)
+    rows = match_labels(labels, names)
+    for at in np.flatnonzero(rows < 0)[:1]:
+        place = f" (row {units.lines[at]})" if len(units) == len(sites) else ""
         raise InputError(
-            f"{extra.name} has no row for site {absent!r} of {table.name}. Add one, or correct the name. "
-            + choices(absent, names[:2000])
+            f"{extra.name} has no row for site {labels[at]!r} of {table.name}{place}. Add one, or correct the name. "
+            + choices(labels[at], names[:2000])
         )
     spare = np.ones(len(extra), bool)
     spare[rows] = False
-    if table.whole is not None and main_key is not None:
-        spare &= match_labels(names, pd.unique(whole.labels(main_key, missing=True))) < 0
+    if table.whole is not None and ours:
+        named = whole.take(np.all([pd.notna(whole.labels(column, missing=True)) for column in ours], axis=0))
+        spare &= match_labels(names, pd.unique(joined_labels(named, ours))) < 0
     for name, wanted in source.keep.items():
         if extra.named(name):
             spare &= _matching(extra, name, wanted)
+    idle = f" {spare.sum():,} of its sites have no row in {table.name} ({extra.places(spare)})." * int(spare.any())
+    account.note(f"{extra.name} was joined by {listing(theirs)}.{idle}")
     joined = extra.take(np.concatenate([rows, np.flatnonzero(spare)]))
-    return replace(joined, cells=joined.cells.drop(columns=key)), [*sites, *names[spare]]
+    # A key that is not the site's name is a column of both tables, and so a covariate like any other.
+    dropped = theirs if ours in ([], own) or theirs[0] == extra.find(*SITE_NAMES) else []
+    return replace(joined, cells=joined.cells.drop(columns=dropped)), [*sites, *names[spare]]
 
 
-def match_labels(labels: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Each label's position among `known`, or -1. Case and leading zeros count only where they tell two apart."""
-    found = np.full(len(labels), -1)
-    for simplify in (str, fold, lambda label: fold(label).lstrip("0").replace(",", ".")):
-        if (open_ := found < 0).any():
-            positions: dict[str, int] = {}
-            for at, key in enumerate(map(simplify, known)):
-                positions[key] = -1 if key in positions else at
-            found[open_] = [positions.get(simplify(label), -1) for label in labels[open_]]
-    return found
+def _site_columns(table: Table) -> list[str]:
+    if isinstance(parts := table.roles.get("site"), list):
+        return [table.named(part) or table.column(part) for part in parts]
+    return [column] if (column := table.find(*SITE_NAMES)) else []
+
+
+def _first_rows(table: Table, columns: list[str], sites: list[str]) -> np.ndarray:
+    labels = joined_labels(table, columns)
+    first = np.flatnonzero(~pd.Index(labels).duplicated())
+    found = match_labels(np.array(sites, object), labels[first])
+    if (found < 0).any() and len(columns) == 1:  # Spellings that differ only in case were read as one.
+        first = np.flatnonzero(~pd.Index(labels := table.labels(columns[0])).duplicated())
+        found = match_labels(np.array(sites, object), labels[first])
+    return first[found[found >= 0]]
+
+
+def _site_keys(source: Source, units: Table, extra: Table) -> tuple[list[str], list[str]]:
+    """The columns to join on, in the data and in the table of sites. A name that may count rows yields to contents."""
+    own = _site_columns(units)
+    parts = [(column, other) for column in own if (other := extra.named(column))]
+    if len(own) > 1 and parts:
+        return [column for column, _ in parts], [other for _, other in parts]
+    key = parts[0][1] if parts else extra.find(*_site_names(source))
+    is_weak = "site" not in units.roles and any(squash(name) in ("id", squash(ROW_NAMES)) for name in [*own, key or ""])
+    if own and key and not is_weak and (parts or (match_labels(units.labels(own[0]), extra.labels(key)) >= 0).any()):
+        return own, [key]
+    for column, other in shared_keys(units, extra):
+        return [column], [other]
+    return own, [key] if key else []
 
 
 def positions(table: Table, column: str, known: Sequence[str], problem: str, exact: bool = True) -> np.ndarray:

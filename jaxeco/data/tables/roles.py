@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxeco.data.formats.values import squash
 from jaxeco.data.tables.columns import ordered_codes
-from jaxeco.data.tables.dates import date_text, is_clock_time, is_date, parse_dates
+from jaxeco.data.tables.dates import date_text, day_numbers, is_clock_time, parse_dates
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, choices
 
@@ -78,10 +78,8 @@ def holds_clock_times(table: Table, column: str) -> bool:
 def days_of(table: Table, column: str) -> np.ndarray | None:
     """Each row's day number, with its time of day and NaN in the gaps, if the whole column is plainly dates."""
     codes, values = table.distinct(table.raw(column))
-    if not len(values) or not is_date(values[0]):
-        return None
-    days = parse_dates(values, table.spelling.dates)[0]
-    return None if np.isnan(days).any() else np.append(days, np.nan)[codes]
+    days = day_numbers(values, table.spelling.dates)
+    return None if days is None else np.append(days, np.nan)[codes]
 
 
 def with_joined(table: Table, role: str) -> Table:

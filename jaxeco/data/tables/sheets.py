@@ -1,4 +1,4 @@
-"""From rows of cells, a DataFrame or an array to a Table: the header, empty rows and the names of columns."""
+"""From rows of cells, a DataFrame or an array to a Table: empty rows, ragged rows and the names of columns."""
 
 import re
 from collections import Counter
@@ -11,27 +11,29 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data import limits
+from jaxeco.data.account import Account
 from jaxeco.data.formats.cells import ROW_NAMES, Frame, Sheet
 from jaxeco.data.formats.output import unescape
-from jaxeco.data.formats.values import ANSWERS, MISSING, Spelling, fold, shown_mark, text_of
+from jaxeco.data.formats.values import Spelling, fold, shown_mark, text_of
+from jaxeco.data.tables.headers import Row, default_names, find_header
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError
 
 _HEAD_ROWS = 50
 _CHUNK_CELLS = 200_000
-_HISTORY = re.compile(r"[01.]{2,}")
 _TOTAL = re.compile(r"(?:(?:grand )?totals?|sum|summe|mean|average|gesamt|合計):?")
-
-Row = tuple[int, Sequence[Any]]
 
 
 def cells_table(found: Sheet | Frame, spelling: Spelling) -> Table:
     if isinstance(found, Sheet):
-        return _rows_table(found.rows, found.name, replace(spelling, semicolons=found.semicolons))
+        table = _rows_table(found.rows, found.name, replace(spelling, semicolons=found.semicolons))
+        return replace(table, facts={"keys": found.keys})
     frame = pd.DataFrame({at: values for at, (_, values) in enumerate(found.columns)})
     frame = frame.set_axis([heading for heading, _ in found.columns], axis=1)
     table = frame_table(frame, found.name, replace(spelling, usual_mark=found.usual_mark), found.lines)
-    return replace(table, facts=dict(found.facts))
+    table.account.leave_out(np.asarray(found.empty), "with a count of 0")
+    table.account.rows = len(found.empty)
+    return replace(table, facts={"keys": found.keys, **found.facts})
 
 
 def _rows_table(rows: Iterable[Sequence[Any]], name: str, spelling: Spelling) -> Table:
@@ -40,17 +42,9 @@ def _rows_table(rows: Iterable[Sequence[Any]], name: str, spelling: Spelling) ->
     head = list(islice(numbered, _HEAD_ROWS))
     if not head:
         raise InputError(f"{name} is empty. It needs a header and a row for each site, animal or observation.")
-    start = _header_position(head)
-    header = [_tidy(cell) for cell in head[start][1]]
-    if made_up := _names_for_bare_data(header):
-        header, body = made_up, head[start:]
-    elif len(header) > 3 and all(fold(cell) in ("0", "1") for cell in header[1:4]):
-        raise InputError(f"{name}, row {head[start][0]}: this is data, not a header. Add one, such as site,y1,y2,y3.")
-    else:
-        body = head[start + 1 :]
-        if body and all(len(row) == len(header) + 1 and _tidy(row[-1]) != "" for _, row in body):
-            header = ["", *header]  # R's write.table gives the row names no heading.
-    cells, lines = _gather(chain(body, numbered), header, name)
+    account = Account()
+    header, start = find_header([(line, list(map(_tidy, row))) for line, row in head], name, account)
+    cells, lines = _gather(chain(head[start:], numbered), header, name)
     if len(cells) > 2 and _TOTAL.fullmatch(fold(cells[-1, 0])) and fold(cells[-2, 0]) != fold(cells[-1, 0]):
         raise InputError(
             f"{name}, row {lines[-1]}: {cells[-1, 0]!r} starts a summary row, which is not data. Remove it."
@@ -59,7 +53,7 @@ def _rows_table(rows: Iterable[Sequence[Any]], name: str, spelling: Spelling) ->
     frame = pd.DataFrame(cells if len(kept) == len(header) else cells[:, kept], dtype=object, copy=False)
     sample = pd.unique(cells[:: max(1, cells.size // 20_000)].ravel())
     spelling = replace(spelling, usual_mark=shown_mark(sample))
-    return _named(frame, [header[at] for at in kept], name, lines, spelling)
+    return replace(_named(frame, [header[at] for at in kept], name, lines, spelling), account=account)
 
 
 def frame_table(frame: pd.DataFrame, name: str, spelling: Spelling, lines: np.ndarray | None = None) -> Table:
@@ -67,7 +61,7 @@ def frame_table(frame: pd.DataFrame, name: str, spelling: Spelling, lines: np.nd
     limits.check_shape(name, *frame.shape)
     headings = [".".join(map(text_of, c)) if isinstance(c, tuple) else c for c in frame.columns]
     if headings == list(range(len(headings))):
-        headings = _default_names(len(headings), frame.shape[1] == 1 and frame.dtypes.iloc[0].kind in "OUT")
+        headings = default_names(len(headings), frame.shape[1] == 1 and frame.dtypes.iloc[0].kind in "OUT")
     columns = [frame.iloc[:, at] for at in range(frame.shape[1])]
     for level, label in reversed(list(enumerate(frame.index.names))):
         index = frame.index.get_level_values(level)
@@ -141,46 +135,6 @@ def _filled(rows: Iterable[Sequence[Any]], name: str) -> Iterator[Row]:
             limits.check_shape(name, line, len(row))
         if any(_tidy(cell) != "" for cell in row):
             yield line, row
-
-
-def _header_position(head: list[Row]) -> int:
-    """The first row that is about as full as the table: a title or a note fills a cell or two."""
-    filled = [sum(_tidy(cell) != "" for cell in row) for _, row in head]
-    lengths = Counter(len(row) for _, row in reversed(head))
-    width = lengths.most_common(1)[0][0]
-    usual = sorted(filled)[len(filled) // 2]
-    fullest = filled.index(max(filled))
-    words = [fold(cell) for cell in head[fullest][1] if _tidy(cell) != ""]
-    if width > 1 and fullest < len(head) - 1 and len(set(words)) == len(words) and all(map(_is_heading, words)):
-        return fullest
-    for at, (_, row) in enumerate(head[:-1]):
-        if width == 1:
-            below = text_of(head[at + 1][1][0])
-            worded = bool(re.match(r"#|[^\W\d]", below)) and fold(below) not in MISSING
-            titled = len(row) > 1 or (bool(re.search("[ #]", text_of(row[0]))) and worded)
-        else:
-            sparse = filled[at] <= usual / 2 and not (usual == 2 and _tidy(row[0]) == "")
-            is_note = len(row) != width and text_of(row[0]).startswith("#")
-            titled = sparse or is_note or (len(row) < width - 1 and len(head[at + 1][1]) != width)
-        if not titled:
-            return at
-    return len(head) - 1 if filled[-1] > filled[0] else 0
-
-
-def _is_heading(text: str) -> bool:
-    return text[:1].isalpha() and (text == "y" or text not in (*MISSING, *ANSWERS, "true", "false"))
-
-
-def _default_names(width: int, histories: bool) -> list[Any]:
-    return ["ch"] if histories else [f"y{at + 1}" for at in range(width)]
-
-
-def _names_for_bare_data(first: list[Any]) -> list[Any] | None:
-    """Names for a file that starts with detections instead of a header."""
-    texts = [fold(cell) for cell in first]
-    histories = len(texts) == 1 and bool(_HISTORY.fullmatch(texts[0]))
-    bare = histories or all(text in ("0", "1") or text in MISSING for text in texts)
-    return _default_names(len(texts), histories) if bare and texts != ["", "0", "1"] else None
 
 
 def _gather(rows: Iterator[Row], header: list[Any], name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -152,6 +152,19 @@ def test_inp_columns_that_need_no_declaration(text, columns, saved):
     assert main_table(saved(text, "a.inp")).columns == columns
 
 
+def test_inp_whose_comment_counts_its_groups_and_whose_last_semicolon_is_left_off(saved):
+    survey = read_histories(saved("/* Group 1=Males Group 2=Females */\n110 4 12;\n100 0 0;\n011 3 17", "a.inp"))
+    assert survey.arrays()["freq"].tolist() == [4, 12, 3, 17]
+    assert "Left out: 1 row with a count of 0 (row 3)." in survey.account.lines()
+
+
+def test_inp_of_nests_and_of_known_fates(saved):
+    nests = main_table(saved("Nest Survival Group=1;\n/*A*/ 1 9 9 0 1 2.5;", "a.inp", covariates=["robel"]))
+    assert nests.columns == ["FirstFound", "LastPresent", "LastChecked", "Fate", "Freq", "robel"]
+    fates = main_table(saved("known fate group=1;\n48 1;\n47 0;", "a.inp")).cells
+    assert fates.to_numpy().tolist() == [["1000", 47], ["1100", 1], ["0010", 47]]
+
+
 def test_recovery_matrices(saved):
     cells = main_table(saved(MATRIX, "a.inp")).cells
     assert list(cells) == ["group", "year", "banded", "r1", "r2", "r3"]
@@ -169,11 +182,12 @@ def test_pao_with_seasons_and_frequencies(saved):
     ("name", "text", "message"),
     [
         ("a.inp", "110 1;\n011 2\n101 1;\n111 1;", "row 2.*missing semicolon"),
-        ("a.inp", "110 1;\n011 2", "row 2.*semicolon"),
+        ("a.inp", "110 1;\n101 3;\n011", "row 3.*semicolon"),
+        ("a.inp", "110 1\n011 2\n", "row 1.*semicolon"),
         ("a.inp", "110 1;\n/* 011 2;", "row 2.*never closed"),
         ("a.inp", "110 4 12;\n011 3 17;", "which count groups"),
-        ("a.inp", "known fate group=1;\n48 1;", "known fate"),
-        ("a.inp", "Nest Survival Group=1;\n1 5 9 0 1;", "nest survival"),
+        ("a.inp", "known fate group=1;\n48 49;", "row 2: give the number at risk"),
+        ("a.inp", "Nest Survival Group=1;\n1 5 9 0;", "row 2.*5 are needed"),
         ("a.inp", MATRIX.replace("4 5;", "4;"), "row 4: year 2 needs 2"),
         ("a.pao", PAO.replace("2;1", "2;2"), "multi-method"),
         ("a.pao", PAO[:36], "cut short"),

@@ -10,9 +10,9 @@ import tomli_w
 
 from jaxeco.data.layouts.detections.reader import table_detections
 from jaxeco.data.layouts.distances.reader import BIN_HEADING
+from jaxeco.data.layouts.histories.occasions import OCCASION_NAMES
 from jaxeco.data.layouts.histories.reader import (
     ANIMAL_NAMES,
-    OCCASION_NAMES,
     looks_live_dead,
     row_counts,
     table_histories,
