@@ -9,6 +9,8 @@ from jaxeco.data.formats.values import fold
 from jaxeco.errors import InputError, choices, listing
 
 ROW_NAMES = "row names"
+UNCOMPUTED = "(a formula with no value)"
+"""Stands in a cell whose formula the workbook has not worked out. It is refused wherever it is used."""
 
 Columns = list[tuple[str, Any]]
 
@@ -35,6 +37,7 @@ class Frame(NamedTuple):
     facts: Mapping[str, Any] = {}
     keys: tuple[str, ...] = ("encoding",)
     empty: Sequence[int] | np.ndarray = ()
+    notes: Sequence[str] = ()
 
 
 def choose_part(name: str, wanted: str | None, parts: Sequence[str], likely: Sequence[str], noun: str) -> str:

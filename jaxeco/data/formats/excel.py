@@ -5,15 +5,21 @@ import re
 import zipfile
 import zlib
 from typing import Any
+from xml.etree.ElementTree import ParseError, fromstring
 
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from jaxeco.data import limits
-from jaxeco.data.formats.cells import Sheet, choose_part
+from jaxeco.data.formats.cells import UNCOMPUTED, Sheet, choose_part
 from jaxeco.errors import InputError
 
 # The address of a cell that holds something. One that is only formatted closes its own tag.
 _ADDRESS = re.compile(rb"""[<:]c\s[^<>]{0,200}?(?<=\s)r=["']([A-Za-z]{1,7})(\d{1,12})["'][^<>]{0,200}(?<!/)>""")
+_FORMULA = re.compile(
+    rb"""[<:]c\s([^<>]{0,400})>\s*<(?:\w+:)?f\b(?:[^<>]*/>|[^<>]*>[^<>]*</(?:\w+:)?f>)"""
+    rb"""\s*(<(?:\w+:)?v\s*(?:/>|></(?:\w+:)?v>))?\s*</(?:\w+:)?c>"""
+)
+"""A cell with a formula, and a value that is empty or absent."""
 
 
 def workbook_cells(data: bytes, name: str, sheet: str | None) -> Sheet:
@@ -29,12 +35,53 @@ def workbook_cells(data: bytes, name: str, sheet: str | None) -> Sheet:
             likely = [title for title in filled if _holds_data(starts[title])] or filled
         chosen = choose_part(name, sheet, [item.name for item in sheets], likely, "sheet")
         rows = book.get_sheet_by_name(chosen).to_python(skip_empty_area=False)
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, OSError, UnicodeError) as error:
+        if data.startswith(b"PK"):
+            rows = _with_uncomputed(rows, _sheet_xml(data, chosen))
+    except (
+        CalamineError,
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        RuntimeError,
+        OSError,
+        UnicodeError,
+        ParseError,
+    ) as error:
         raise InputError(
             f"{name} cannot be opened as a workbook ({error}). It may be damaged or have a password. "
             "Save it again as .xlsx or CSV."
         ) from None
     return Sheet(rows, name if len(sheets) == 1 else f"{name}#{chosen}")
+
+
+def _sheet_xml(data: bytes, title: str) -> bytes:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+
+        def part(ending: str) -> bytes:
+            found = [name for name in archive.namelist() if f"/{name}".lower().endswith("/" + ending.lower())]
+            return archive.read(found[0]) if found else b"<none/>"
+
+        sheets = [node for node in fromstring(part("workbook.xml")).iter() if node.get("name") == title]
+        links = {value for node in sheets for key, value in node.items() if key.endswith("}id")}
+        targets = [node.get("Target", "") for node in fromstring(part("workbook.xml.rels")) if node.get("Id") in links]
+        return part(targets[0].lstrip("/")) if targets else b""
+
+
+def _with_uncomputed(rows: list[list[Any]], xml: bytes) -> list[list[Any]]:
+    """The reader of workbooks gives such cells as blank. A formula whose result is empty text says that it is text."""
+    cells = []
+    for attributes, value in _FORMULA.findall(xml):
+        address = re.search(rb"""\br=["']([A-Za-z]+)(\d+)""", attributes)
+        if address and not (value and re.search(rb"""\bt=["']str["']""", attributes)):
+            cells.append((int(address[2]) - 1, _column_number(address[1]) - 1))
+    if cells:
+        height, width = (
+            max(extent) + 1 for extent in zip(*cells, (len(rows) - 1, len(rows[0]) - 1 if rows else 0), strict=True)
+        )
+        rows = [[*row, *[""] * (width - len(row))] for row in [*rows, *[[]] * (height - len(rows))]]
+    for row, column in cells:
+        rows[row][column] = UNCOMPUTED
+    return rows
 
 
 def _holds_data(rows: list[list[Any]]) -> bool:

@@ -33,6 +33,12 @@ class _Lines:
         self.at += 1
         return self.lines[self.at - 1][1]
 
+    def after_title(self) -> list[str]:
+        """A title that was left blank shows as a longer step between lines than the file's first."""
+        steps = np.diff([number for number, _ in self.lines[: self.at + 1]])
+        is_blank = self.left() > 0 and steps[-1] > steps[0]
+        return [line.strip() for _, line in self.lines[self.at + (not is_blank) :]]
+
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.name}, row {self.lines[self.at - 1][0]}: {problem}")
 
@@ -78,7 +84,7 @@ def pao_cells(text: str, name: str, source: Source) -> Frame:
     by_site = lines.covariates("site", sites, 1)
     by_survey = lines.covariates("survey", sites, surveys)
     endings = _endings(lines, surveys)
-    names = [line.strip() for _, line in lines.lines[lines.at + 1 :][:sites]]
+    names = lines.after_title()[:sites]
 
     species = _stacked_species(source, [values for _, values in by_site], sites, name)
     each = sites // max(len(species), 1)

@@ -1,18 +1,19 @@
 """R's .rda, .RData and .rds: data frames, matrices, and the data of secr, unmarked, spOccupancy and camtrapR."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxeco.data.formats.cells import ROW_NAMES, Columns, Frame, choose_part
 from jaxeco.data.formats.r_objects import RValue, damaged, read_objects
-from jaxeco.errors import InputError
+from jaxeco.errors import InputError, listing
 
 Builder = Callable[[RValue, str], Columns]
 
 _OCCUPANCY_FRAMES = ("unmarkedFrame", "unmarkedFrameOccu", "unmarkedMultFrame", "unmarkedFrameOccuMulti")
+_OTHER_FRAMES = tuple(f"unmarkedFrame{kind}" for kind in ("PCount", "PCO", "MPois", "OccuFP", "OccuMS", "GOccu"))
 
 
 def r_cells(data: bytes, name: str, wanted: str | None, encoding: str | None) -> Frame:
@@ -21,20 +22,29 @@ def r_cells(data: bytes, name: str, wanted: str | None, encoding: str | None) ->
         found = dict(entry for label, item in objects.items() for entry in _tables(label, item))
         # The Distance package keeps a survey's units in a table beside it.
         likely = [label for label in found if not label.endswith("_units") or label[:-6] not in found]
+        likely = [label for label in likely if not _is_in_a_fit(label, objects)] or likely
         chosen = choose_part(name, wanted, list(found), likely, "object")
         name = name if len(likely) == 1 else f"{name}#{chosen}"
         item, build = found[chosen]
         columns = build(item, name)
         if len({len(values) for _, values in columns}) > 1:
             raise ValueError
-        return Frame(columns, name, facts=_facts(item, objects.get(f"{chosen}_units")))
+        return Frame(columns, name, facts=_facts(item, objects.get(f"{chosen}_units")), notes=_notes(item))
     except InputError:
         raise
     except Exception as error:  # The parser reports a damaged file by whatever error it runs into.
         raise damaged(name, error) from None
 
 
+def _is_in_a_fit(label: str, objects: dict[str, RValue]) -> bool:
+    """A fitted model keeps copies of its data, and matrices of its own."""
+    outer = objects.get(label.partition("$")[0])
+    return "$" in label and outer is not None and bool(outer.classes)
+
+
 def _tables(label: str, item: RValue) -> Iterator[tuple[str, tuple[RValue, Builder]]]:
+    if any(kind.startswith("unmarkedFit") for kind in item.classes) and "data" in item.attributes:
+        yield from _tables(f"{label}$data" if label else "data", item.attributes["data"])
     if build := _builder(item):
         yield label, (item, build)
     if "data.frame" not in item.classes and build is None:
@@ -67,10 +77,36 @@ def _facts(item: RValue, units: RValue | None) -> dict[str, Any]:
     facts: dict[str, Any] = {}
     if "capthist" in item.classes and item.get("intervals") is not None:
         facts["intervals"] = item.get("intervals").tolist()
+    if _builder(item) is _unmarked:
+        facts["layout"] = "sites"
+    if item.classes[:1] and item.classes[0] in _OTHER_FRAMES:
+        facts["unmarked"] = item.classes[0]
+        facts |= {"piFun": item.get("piFun")[0]} if "piFun" in item.attributes else {}
+        facts |= {"type": item.get("type").astype(int).tolist()} if "type" in item.attributes else {}
     if units is not None and {"Variable", "Units"} <= set(parts := units.items()):
         pairs = zip(parts["Variable"].column(), parts["Units"].column(), strict=True)
         facts["units"] = {str(variable).lower(): str(unit) for variable, unit in pairs}
     return facts
+
+
+def _notes(item: RValue) -> list[str]:
+    parts = [*item.items().items(), *(each for slot in item.attributes.values() for each in slot.items().items())]
+    unzoned = [key for key, part in parts if "POSIXct" in part.classes and part.zone() is None]
+    notes = [
+        f"{key} has no time zone that is known here, so its times are in UTC. In R, set its tzone." for key in unzoned
+    ]
+    return notes + [f"The data are an {kind}." for kind in item.classes[:1] if kind.startswith("unmarked")]
+
+
+def _check_order(name: str, sites: list[str] | None, others: Iterable[RValue | None]) -> None:
+    """R joins a list's tables by position, which rows named in another order would belie."""
+    for other in others:
+        rows = None if other is None else other.labels(0) if other.shape else other.get("row.names")
+        if sites and rows is not None and list(rows) != sites and set(rows) == set(sites):
+            raise InputError(
+                f"{name}: its tables name the same sites in different orders ({listing(sites, 3)}; "
+                f"{listing(rows, 3)}). In R, put them in one order, as covs[rownames(y), ]."
+            )
 
 
 def _spread(stem: str, values: np.ndarray) -> Columns:
@@ -97,7 +133,7 @@ def _variables(item: RValue | None) -> Columns:
             columns += _spread(name, part.array()[:, 0] if part.shape[1:] == (1,) else part.array())
         elif "data.frame" in part.classes:
             columns += [(f"{name}.{at + 1}", values) for at, (_, values) in enumerate(_variables(part))]
-        elif isinstance(part.value, np.ndarray):
+        elif isinstance(part.value, np.ndarray) or "POSIXlt" in part.classes:
             columns.append((name, part.column()))
     return columns
 
@@ -139,14 +175,27 @@ def _capthist(item: RValue, name: str) -> Columns:
 
 def _unmarked(item: RValue, name: str) -> Columns:
     """Covariates of visits and of seasons run site by site."""
-    if item.classes[0] not in _OCCUPANCY_FRAMES:
+    kind, slots = item.classes[0], item.attributes
+    if kind not in (*_OCCUPANCY_FRAMES, *_OTHER_FRAMES):
         raise InputError(
-            f"{name} is an {item.classes[0]}, whose model jaxeco does not read from unmarked. It reads "
-            "unmarkedFrameOccu, unmarkedMultFrame and unmarkedFrameOccuMulti. Save other data as a table."
+            f"{name} is an {kind}, whose model jaxeco does not read from unmarked. It reads "
+            f"{listing([*_OCCUPANCY_FRAMES[1:], *_OTHER_FRAMES])}. Save other data as a table."
         )
-    slots = item.attributes
     sites = slots["y"].shape[0]
     seasons = 1 if item.get("numPrimary") is None else int(item.get("numPrimary")[0])
+    if kind in _OCCUPANCY_FRAMES and "obsToY" in slots and slots["obsToY"].shape:
+        depends = slots["obsToY"].array()
+        if not np.array_equal(depends, np.eye(len(depends))):
+            raise InputError(
+                f"{name} is an {kind} whose columns are not separate visits, going by its obsToY. For removals or "
+                "double observers, make it with unmarkedFrameMPois() in R."
+            )
+    if "primaryPeriod" in slots and (np.nan_to_num(np.diff(slots["primaryPeriod"].array()), nan=1) != 1).any():
+        raise InputError(
+            f"{name} has a primaryPeriod that skips seasons. In R, give every season its columns, with NA where a "
+            "site was not surveyed."
+        )
+    _check_order(name, slots["y"].labels(0), [slots.get("siteCovs")])
     shape = (sites, -1) if seasons == 1 else (sites, seasons, -1)
     columns = [*_named("site", slots["y"].labels(0)), *_variables(slots.get("siteCovs"))]
     for stem, matrix in (slots["ylist"].items() if "ylist" in slots else {"y": slots["y"]}).items():
@@ -163,6 +212,8 @@ def _sp_occupancy(item: RValue, name: str) -> Columns:
     parts = item.items()
     y = parts["y"]
     covariates = [column for key in ("occ.covs", "det.covs", "coords") for column in _variables(parts.get(key))]
+    beside = [parts.get(key) for key in ("occ.covs", "coords")]
+    _check_order(name, y.labels(0) if len(y.shape) == 2 else None, beside)
     sizes = {len(values) for _, values in covariates}
     if len(y.shape) == 3 and (y.shape[0] in sizes) == (y.shape[1] in sizes):
         raise InputError(
@@ -187,4 +238,5 @@ def _camtrapr(item: RValue, name: str) -> Columns:
 def _matrices(item: RValue, name: str) -> Columns:
     """A matrix for each species, and perhaps a data frame of the sites."""
     parts = item.items().items()
+    _check_order(name, next(part for _, part in parts if part.shape).labels(0), item.items().values())
     return [c for stem, part in parts for c in (_spread(stem, part.array()) if part.shape else _variables(part))]

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,10 @@ from jaxeco.errors import InputError
 
 # How ASCII, UTF-8, Latin-1 and missing strings, and NULL, start. Each costs far more to parse than its few bytes.
 _ITEM_STARTS = (b"\0\4\0\x09", b"\0\0\x80\x09", b"\0\0\x40\x09", b"\0\0\0\x09\xff\xff\xff\xff", b"\0\0\0\xfe")
-_SECONDS = {"Date": 86400, "POSIXct": 1}
+_FIELDS_OF_A_TIME = {
+    **{"year": ("year", 1900), "month": ("mon", 1), "day": ("mday", 0)},
+    **{"hour": ("hour", 0), "minute": ("min", 0), "second": ("sec", 0)},
+}
 
 
 @dataclass(frozen=True)
@@ -51,15 +55,27 @@ class RValue:
         return None if names is None or names[axis].value is None else list(names[axis].value)
 
     def column(self) -> Any:
-        """A vector as pandas holds it: factors as categories, and dates as dates."""
+        """A vector as pandas holds it: factors as categories, and date-times by the clock of their zone."""
         if "factor" in self.classes:
             levels = np.array([*self.get("levels"), None], object)
             codes = np.nan_to_num(self.value, nan=0).astype(int) - 1
             return pd.Categorical(levels[codes], pd.Series(levels).dropna().unique())
-        for kind, seconds in _SECONDS.items():
-            if kind in self.classes:
-                return pd.to_datetime(self.value * seconds, unit="s", errors="coerce").to_numpy()
+        if "POSIXlt" in self.classes:
+            parts = {part: self.items()[field].value + start for part, (field, start) in _FIELDS_OF_A_TIME.items()}
+            return pd.to_datetime(pd.DataFrame(parts), errors="coerce").to_numpy()
+        if "Date" in self.classes:
+            return pd.to_datetime(self.value * 86400, unit="s", errors="coerce").to_numpy()
+        if "POSIXct" in self.classes:
+            moments = pd.to_datetime(self.value, unit="s", errors="coerce", utc=True)
+            return moments.tz_convert(self.zone() or "UTC").tz_localize(None).to_numpy()
         return self.value
+
+    def zone(self) -> ZoneInfo | None:
+        """The time zone in which R shows a date-time, if the file names one that is known here."""
+        try:
+            return ZoneInfo(self.get("tzone")[0])
+        except (TypeError, ValueError, KeyError, OSError):
+            return None
 
 
 def read_objects(data: bytes, name: str, encoding: str | None) -> dict[str, RValue]:
@@ -69,7 +85,14 @@ def read_objects(data: bytes, name: str, encoding: str | None) -> dict[str, RVal
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         extension = ".rda" if is_workspace else ".rds"
-        parsed = parse_data(data, altrep_constructor_dict=_bounded_sequences(name), extension=extension)
+        try:
+            parsed = parse_data(data, altrep_constructor_dict=_bounded_sequences(name), extension=extension)
+        except InputError:
+            raise
+        except (ValueError, NotImplementedError):
+            from jaxeco.data.formats.r_stream import parse_workspace
+
+            parsed = parse_workspace(data, _bounded_sequences(name))
     converter = _Converter(name, encoding)
     return converter.pairs(parsed.object) if is_workspace else {"": converter.value(parsed.object)}
 
@@ -109,7 +132,11 @@ class _Converter:
 
     def value(self, node: RObject) -> RValue:
         kind, value = node.info.type, None
-        if kind in (RObjectType.LGL, RObjectType.INT, RObjectType.REAL):
+        if kind == RObjectType.REAL and "integer64" in RValue(None, self.pairs(node.attributes)).classes:
+            # The bits of each double are a whole number, which as text keeps every digit of a tag.
+            whole = np.ascontiguousarray(np.ma.getdata(node.value)).view(np.int64)
+            value = np.where(whole == np.iinfo(np.int64).min, np.array(None), whole.astype(str))
+        elif kind in (RObjectType.LGL, RObjectType.INT, RObjectType.REAL):
             value = np.ma.filled(np.ma.asarray(node.value).astype(float), np.nan)
             value[np.isnan(value)] = np.nan  # R's NA is a signalling NaN.
         elif kind == RObjectType.STR:

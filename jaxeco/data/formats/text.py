@@ -1,4 +1,8 @@
-"""Text files as people save them: the encoding and the separator."""
+"""Text files as people save them: the encoding and the separator.
+
+charset-normalizer is not used. A field sheet has a few accented names among its digits, too few for its statistics:
+version 3.5 takes the Windows-1252 of Forêt for Foręt, and does not say that it is unsure. Here a doubt is a refusal.
+"""
 
 import codecs
 import csv

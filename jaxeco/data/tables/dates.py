@@ -1,4 +1,8 @@
-"""Dates as the day numbers of a spreadsheet, and times of day as hours since midnight."""
+"""Dates as the day numbers of a spreadsheet, and times of day as hours since midnight.
+
+dateutil, which pandas also falls back on, is not used. It makes dates of 5, 1-2 and May by adding today's year, and
+decides the order of day and month cell by cell. A column needs one order, and a refusal if its cells do not show it.
+"""
 
 import datetime as dt
 import re

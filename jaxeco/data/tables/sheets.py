@@ -32,6 +32,7 @@ def cells_table(found: Sheet | Frame, spelling: Spelling) -> Table:
     frame = frame.set_axis([heading for heading, _ in found.columns], axis=1)
     table = frame_table(frame, found.name, replace(spelling, usual_mark=found.usual_mark), found.lines)
     table.account.leave_out(np.asarray(found.empty), "with a count of 0")
+    table.account.notes += found.notes
     table.account.rows = len(found.empty)
     return replace(table, facts={"keys": found.keys, **found.facts})
 

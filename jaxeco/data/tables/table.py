@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxeco.data import limits
 from jaxeco.data.account import Account, places
+from jaxeco.data.formats.cells import UNCOMPUTED
 from jaxeco.data.formats.values import (
     AMBIGUOUS_NUMBER,
     MISSING,
@@ -23,6 +24,11 @@ from jaxeco.data.formats.values import (
 )
 from jaxeco.data.tables.kinds import Verdict, judge
 from jaxeco.errors import InputError, choices
+
+_NO_VALUE = (
+    "this formula has no stored value, as when a program wrote the workbook. Open it in Excel or LibreOffice, and "
+    "save it again."
+)
 
 
 class Reading(NamedTuple):
@@ -161,6 +167,8 @@ class Table:
         if not fine.all():
             row, column = int(np.argmin(fine)), self.own(column)
             cell = self.cells[column].iloc[row]
+            if isinstance(cell, str) and cell == UNCOMPUTED:
+                self.refuse(row, column, _NO_VALUE)
             shown = "an empty cell" if pd.isna(cell) or cell == "" else repr(text_of(cell)[:80])
             self.refuse(row, column, f"{shown} {problem}")
 
@@ -216,6 +224,7 @@ class Table:
         """Text, with None in the gaps. Unless `exact`, labels that differ in case take the commonest spelling."""
         codes, values = self.distinct(self.raw(column))
         if not missing:
+            self.require(~_spread(values == UNCOMPUTED, codes, False), column, _NO_VALUE)
             self.require(codes >= 0, column, "stands where a name is needed. Fill it in, or remove the row.")
         if all(isinstance(value, str) and re.fullmatch(r"\d+[.,]0", value) for value in values):
             values = np.array([value[:-2] for value in values], object)  # Whole numbers that went through a float.
@@ -242,6 +251,8 @@ class Table:
 
         is_factor = any(column in self.levels for column in columns)
         verdict = Verdict("text") if is_factor else judge(values, used, self.spelling)
+        if (uncomputed := (values == UNCOMPUTED) & (used > 0)).any():
+            verdict = Verdict("text", None, uncomputed, _NO_VALUE)
         if verdict.numbers is not None:
             return Reading(_spread(verdict.numbers, codes, np.nan), verdict.kind)
         doubt = None

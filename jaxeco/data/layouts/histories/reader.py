@@ -43,6 +43,10 @@ def table_histories(table: Table, source: Source, codes: Sequence[int] = (0, 1),
             f"{table.name} holds recoveries of dead animals, but this model is for live captures. "
             'Use family = "recovery" or, if animals were also caught again alive, "live_dead".'
         )
+    if table.facts.get("layout") in ("sites", "nests"):
+        families = {"sites": 'a model of sites, such as "occupancy"', "nests": '"nest_survival"'}
+        family = families[table.facts["layout"]]
+        raise InputError(f"{table.name} holds {table.facts['layout']}, and not captures. As the family, use {family}.")
     check_keys(table, source, "capture histories", uses=("intervals", "occasions", "format"))
     table = expand_histories(table)
     covariates = Covariates()
