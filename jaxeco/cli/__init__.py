@@ -16,6 +16,10 @@ OBJECTS_BETWEEN_COLLECTIONS = 50_000
 def main() -> None:
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     escape_what_cannot_be_shown()
+    # Wherever dask is installed xarray imports it, which takes as long as importing JAX.
+    needs_dask = any(word.startswith("--scheduler") for word in sys.argv)
+    hidden = [name for name in ("dask", "distributed") if not needs_dask and name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
     from jaxeco.cli.commands import app
 
     request_fused_loops()
@@ -31,3 +35,7 @@ def main() -> None:
             sys.stdout.flush()
             os._exit(INTERRUPTED)
         raise
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+        gc.freeze()  # Python's last collection would go through all that was imported.

@@ -99,6 +99,6 @@ def _rate_link(exposure: np.ndarray) -> Link:
 def _site_effects(growth: Predictor, sites: int) -> tuple[int | None, Lookup | None]:
     """Which random effect has a level for each site, and the site of each level."""
     for which, lookup in enumerate(growth.groups):
-        if lookup.index.shape == (sites, 1) and growth.blocks[2 + which].size == sites:
+        if isinstance(lookup, Lookup) and lookup.index.shape == (sites, 1) and growth.blocks[2 + which].size == sites:
             return which, Lookup.of(np.argsort(lookup.index[:, 0]), sites)
     return None, None

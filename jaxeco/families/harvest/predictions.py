@@ -30,6 +30,8 @@ class Forecast(Node):
     @classmethod
     def of(cls, plan: dict[str, Any], grid: Grid, growth: Predictor, max_growth: float) -> Self:
         survey, formula = grid.survey, growth.design.formula
+        if any(term.has_slopes or term.basis for term in formula.varying):
+            raise InputError(f"{plan['name']}: growth with random slopes or a spatial term has no forecast yet.")
         columns = {written: _future(plan, survey, grid.column(written, "growth")) for written in formula.all_columns}
         planned, groups = np.array(plan["removed"], float).T, []
         for block, group in zip(growth.blocks[2:], formula.groups, strict=True):
