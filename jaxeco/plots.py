@@ -14,9 +14,10 @@ from jaxeco.checks.predictive import prior_draws
 from jaxeco.errors import InputError, choices
 from jaxeco.fitting.fit import Check, as_fit, as_fitted
 from jaxeco.report import experiment_charts, fit_charts
-from jaxeco.report.charts import Band, Bars, Chart, Line, Points
+from jaxeco.report.charts import Band, Bars, Chart, Line, Points, Tiles
 from jaxeco.report.effect_charts import effect_charts
 from jaxeco.report.fit_charts import Names
+from jaxeco.report.maps import map_charts
 
 __all__ = [
     "calibration",
@@ -26,6 +27,7 @@ __all__ = [
     "effects",
     "posterior",
     "power",
+    "prediction",
     "prior_posterior",
     "sensitivity",
     "series",
@@ -80,6 +82,12 @@ def series(fit: Any, names: Names = None) -> Any:
     return _figure(
         fit_charts.series_charts(as_fitted(fit), names), names, "Nothing in this fit varies by time or group."
     )
+
+
+def prediction(table: Any, quantity: str | None = None) -> Any:
+    """Maps of a table from `predict`: each estimate, and its uncertainty."""
+    lacking = "The table has no coordinates, such as X and Y, or longitude and latitude."
+    return _figure(map_charts(table, quantity), None, lacking)
 
 
 def detection(fit: Any) -> Any:
@@ -161,6 +169,8 @@ def _figure(charts: Iterable[Chart], names: Names, if_none: str) -> Any:
 
 
 def _draw(chart: Chart, panel: Any) -> None:
+    from matplotlib.collections import PolyCollection
+
     for mark in chart.marks:
         x, y = np.asarray(mark.x, float), np.asarray(mark.y, float)
         style = {"color": mark.colour, "label": _literal(mark.label) or None}
@@ -170,15 +180,20 @@ def _draw(chart: Chart, panel: Any) -> None:
             panel.fill_between(x, y, mark.high, alpha=0.22, linewidth=0, **style)
         elif isinstance(mark, Bars):
             panel.bar(x[:-1], y, np.diff(x), align="edge", alpha=0.55, edgecolor="white", linewidth=0.5, **style)
+        elif isinstance(mark, Tiles):
+            corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * (mark.width / 2, mark.height / 2)
+            panel.add_collection(PolyCollection(list(np.stack([x, y], 1)[:, None] + corners), linewidth=0, **style))
         elif isinstance(mark, Points):
             if mark.low is not None:
                 lines, at = (panel.vlines, x) if chart.rows is None else (panel.hlines, y)
                 lines(at, mark.low, mark.high, color=mark.colour)
-            panel.plot(x, y, "o", markersize=5 if x.size < 40 else 2.5, clip_on=False, **style)
+            panel.plot(x, y, "o", markersize=mark.size or (5 if x.size < 40 else 2.5), clip_on=False, **style)
     x_limits, y_limits = chart.extents()
     panel.set(xlim=x_limits, ylim=y_limits, xlabel=_literal(chart.x_label), ylabel=_literal(chart.y_label))
     panel.set_title(_literal(chart.title), fontsize="medium")
     panel.spines[["top", "right"]].set_visible(False)
+    if chart.aspect:
+        panel.set_aspect(chart.aspect)
     if chart.columns is not None:
         places = range(0, len(chart.columns), math.ceil(len(chart.columns) / _MOST_TICKS))
         labels = [_literal(chart.columns[at]) for at in places]

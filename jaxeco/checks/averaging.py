@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from jaxeco.checks.comparison import first_unlike
 from jaxeco.checks.evidence import log_evidence
+from jaxeco.checks.likeness import first_unlike
 from jaxeco.errors import Caution, InputError, whole_number
 from jaxeco.results import storage
 from jaxeco.results.fitted import Fitted
@@ -52,7 +52,7 @@ def averaged(fits: Mapping[str, Fitted], given_weights: Any, seed: int) -> Avera
     sizes = [_sizes(fit) for fit in fits.values()]
     for row in sizes[0]:
         means, mcses = np.array([fit.summary.loc[row, ["mean", "mcse"]] for fit in fits.values()], float).T
-        sds, mean = np.array([own[row].std(ddof=1) for own in sizes]), chances @ means
+        sds, mean = np.array([fit.summary.loc[row, "sd"] for fit in fits.values()], float), chances @ means
         draws[row] = _mixed([own[row] for own in sizes], chances)
         rows[row] = {
             **{column: float(value) for column, value in spread(draws[row], True).items()},
@@ -68,7 +68,7 @@ def averaged(fits: Mapping[str, Fitted], given_weights: Any, seed: int) -> Avera
         "probability_mcse": np.sqrt(slopes**2 @ errors**2),
         "log_evidence": evidence,
         "log_evidence_mcse": errors,
-        f"{total}_mean": [own[total].mean() for own in sizes],
+        f"{total}_mean": [fit.summary.loc[total, "mean"] for fit in fits.values()],
     }
     models = pd.DataFrame(columns, pd.Index(list(fits), name="name"))
     summary = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="name"))
@@ -108,7 +108,11 @@ def _prior_weights(given: Any, names: list[str]) -> np.ndarray:
 
 def _refuse_unlike(fits: Mapping[str, Fitted]) -> None:
     for name, fit in fits.items():
-        fit.require_posterior(f"{name}: a marginal likelihood")
+        if fit.is_maximum:
+            raise InputError(
+                f"{name} is a maximum likelihood fit. To average such models by AICc, list them under [candidates], "
+                "or give their model files to compare, with the method ml."
+            )
         study = fit.study
         if study.explained is None:
             raise InputError(f"{name} is a {fit.model.name} fit, which has no marginal likelihood to be averaged by.")

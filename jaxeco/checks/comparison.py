@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
-from jaxeco.errors import Caution, InputError, listing
+from jaxeco.checks.likeness import Bound, refuse_other_units
+from jaxeco.errors import Caution, InputError
+from jaxeco.protocol.study import Study
 from jaxeco.results import storage
 from jaxeco.results.fitted import Fitted
-from jaxeco.results.units import MOST_VALUES, pointwise_chunks
+from jaxeco.results.units import MOST_VALUES, pointwise_chunks, without_units
 
 FEWEST_DRAWS, ENOUGH_DRAWS = 100, 1000
 STACKING_STEPS = 2000
+CONSTANT = 1e-8
+"""A unit whose log-likelihood varies less than this over the draws varies by rounding alone."""
 
 
 class Loo(NamedTuple):
@@ -28,8 +32,21 @@ class Loo(NamedTuple):
 
 
 def comparison(fits: Mapping[str, Fitted]) -> tuple[pd.DataFrame, list[Caution]]:
-    _refuse_unlike(fits)
-    results = {name: leave_one_out(fit) for name, fit in fits.items()}
+    refuse_unscorable(fits, min(len(fit.picks(None)) for fit in fits.values()))
+    refuse_other_units(fits)
+    return loo_table(fits, {name: leave_one_out(fit) for name, fit in fits.items()})
+
+
+def refuse_unscorable(models: Mapping[str, Bound], draws: int) -> None:
+    if draws < FEWEST_DRAWS:
+        raise InputError(f"{draws} are too few draws for PSIS-LOO. Fit with {FEWEST_DRAWS} or more.")
+    for each in (each for each in models.values() if type(each.study).pointwise is Study.pointwise):
+        raise without_units(each.model.name)
+
+
+def loo_table(fits: Mapping[str, Fitted], scores: Mapping[str, Loo]) -> tuple[pd.DataFrame, list[Caution]]:
+    results = {name: scores[name] for name in fits}
+    refuse_other_units(fits, {name: storage.fingerprint(loo.weights) for name, loo in results.items()})
     weights = next(iter(results.values())).weights
     order = sorted(results, key=lambda name: -(weights @ results[name].elpd))
     best, rows, cautions = results[order[0]], [], []
@@ -64,42 +81,12 @@ def comparison(fits: Mapping[str, Fitted]) -> tuple[pd.DataFrame, list[Caution]]
     return pd.DataFrame(rows, pd.Index(order, name="name")), cautions
 
 
-def first_unlike(marks: Mapping[str, Any]) -> tuple[str, str] | None:
-    """The first name, and the next whose mark differs from that one's."""
-    first = next(iter(marks))
-    return next(((first, name) for name in marks if marks[name] != marks[first]), None)
-
-
-def _refuse_unlike(fits: Mapping[str, Fitted]) -> None:
-    """What is predicted of the response must be the same in all."""
-
-    def units(fit: Fitted) -> tuple[Any, ...]:
-        weights = next(pointwise_chunks(fit, None))[1]
-        if not weights.any():
-            raise InputError(f"{fit.survey.name} has no site or animal that could be left out. Check the data.")
-        return fit.model.layout, fit.study.pointwise_of, storage.fingerprint(weights)
-
-    (first, one), *others = fits.items()
-    for name, fit in fits.items():
-        if len(fit.picks(None)) < FEWEST_DRAWS:
-            raise InputError(f"{name} has too few draws for PSIS-LOO. Fit it again with {FEWEST_DRAWS} or more.")
-    reference = units(one)
-    for name, other in others:
-        mine, theirs = one.study.response, other.study.response
-        shared = mine.keys() & theirs.keys() if type(one.model) is type(other.model) else set()
-        if reference != units(other) or not all(np.array_equal(mine[key], theirs[key]) for key in shared):
-            models = listing(dict.fromkeys(fit.run["model"]["family"] for fit in (one, other)))
-            raise InputError(
-                f"{first} and {name} ({models}) score different units, or different parts of the data, so their "
-                "likelihoods are not on one scale. Compare models that condition on the same things, and that keep "
-                "and group the observations in the same way."
-            )
-
-
 def leave_one_out(fit: Fitted) -> Loo:
     """Units whose likelihood is the same at every draw are smoothed once, and the rest a bounded number at a time."""
     total = len(fit.picks(None))
     weights = next(pointwise_chunks(fit, None))[1]
+    if not weights.any():
+        raise InputError(f"{fit.survey.name} has no site or animal that could be left out. Check the data.")
     most = min(total, max(MOST_VALUES // len(weights), ENOUGH_DRAWS))
     signature, generator = np.zeros(len(weights)), np.random.default_rng(0)
     for chunk, _ in pointwise_chunks(fit, most):
@@ -125,13 +112,15 @@ def _smoothed(values: np.ndarray, efficiency: float) -> tuple[float, float, floa
             "A unit has no probability at some draw of a fit, so PSIS-LOO cannot be used. Look for outliers."
         )
     fitted = float(logsumexp(values)) - math.log(len(values))
-    if np.ptp(values) < 1e-12:
+    if np.ptp(values) < CONSTANT:
         return fitted, fitted, 0.0
     with np.errstate(all="ignore"):
         try:
             log_weights, pareto_k = array_stats.psislw(values - values.min(), r_eff=efficiency)
-        except ValueError:  # The largest ratios are all equal, so they have no tail to smooth.
-            log_weights, pareto_k = -values - logsumexp(-values), np.array(0.0)
+        except ValueError:
+            log_weights = np.array(np.nan)
+    if np.isnan(log_weights).any():  # The largest ratios are all equal, so they have no tail to smooth.
+        log_weights, pareto_k = -values - logsumexp(-values), np.array(0.0)
     return float(logsumexp(log_weights + values)), fitted, float(np.nan_to_num(pareto_k, nan=np.inf, posinf=np.inf))
 
 

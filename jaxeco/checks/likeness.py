@@ -1,6 +1,7 @@
 """Whether models score the same observations on one scale, which is known before any of them is fitted."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -52,15 +53,17 @@ def _how_data_differ(one: Bound, other: Bound) -> str:
         if axis in theirs.coords and mine.size(axis) != theirs.size(axis)
     ]
     found = found or [f"the array {key}" for key in _unequal(mine.arrays(), theirs.arrays())]
-    try:
-        found += _unequal(*({key: each for key, each in own.study.response.items() if key not in own.study.observed} for own in (one, other)))
-    except InputError:  # A model that is defined in Python cannot be rebuilt, and the rest is enough to say.
-        pass
+    with suppress(InputError):  # A model that is defined in Python cannot be rebuilt, and the rest is enough to say.
+        found += [key for key in _unequal(one.study.response, other.study.response) if key not in one.study.observed]
     return listing(found or ["their layout"], 6)
 
 
 def _unequal(mine: Mapping[str, Any], theirs: Mapping[str, Any]) -> list[str]:
-    return [key for key in mine if key in theirs and storage.fingerprint(np.asarray(mine[key])) != storage.fingerprint(np.asarray(theirs[key]))]
+    return [key for key in mine if key in theirs and not _same(np.asarray(mine[key]), np.asarray(theirs[key]))]
+
+
+def _same(one: np.ndarray, other: np.ndarray) -> bool:
+    return np.array_equal(one, other, equal_nan=one.dtype.kind == other.dtype.kind == "f")
 
 
 def refuse_other_units(models: Mapping[str, Bound], sizes: Mapping[str, Any] | None = None) -> None:

@@ -54,7 +54,8 @@ def _cautions(fits: Mapping[str, Fitted]) -> list[Caution]:
         )
         cautions.append(Caution("below_nested", message))
     for (one, mine), (other, theirs) in combinations(((name, fit.run) for name, fit in fits.items()), 2):
-        if mine["parameters"] == theirs["parameters"] and _is_within(fits[one], fits[other]) and _is_within(fits[other], fits[one]):
+        is_alike = abs(mine["log_likelihood"] - theirs["log_likelihood"]) < BELOW
+        if is_alike and _is_within(fits[one], fits[other]) and _is_within(fits[other], fits[one]):
             message = f"{one} and {other} are one model in two spellings, so it has twice its weight. Leave one out."
             cautions.append(Caution("same_model", message))
     for name, fit in fits.items():
@@ -86,8 +87,8 @@ def _is_within(small: Fitted, large: Fitted) -> bool:
         for fit in (small, large)
     ]
     mine, theirs = small.study.predictors, large.study.predictors
-    texts = [{key for key, value in fit.run["model"].items() if value != large.run["model"].get(key)} for fit in [small]]
-    if options[0] != options[1] or mine.keys() != theirs.keys() or not texts[0] - {"data", "derived"} <= mine.keys():
+    changed = {key for key in options[0] if small.run["model"].get(key) != large.run["model"].get(key)}
+    if options[0] != options[1] or mine.keys() != theirs.keys() or not changed <= {*mine, "data", "derived"}:
         return False
     return all(_spans(theirs[name].design, mine[name].design) for name in mine)
 
@@ -105,8 +106,6 @@ def _spans(large: Design, small: Design) -> bool:
     offsets = [{name for name in each if str(name).startswith("offset(")} for each in (wide, narrow)]
     if offsets[0] != offsets[1] or not 0 < rows.shape[1] * wide.shape[1] <= MOST_CELLS_COMPARED:
         return False
-    basis, wanted = (
-        own / np.maximum(np.abs(own).max(0), 1e-300)
-        for own in (each.drop(columns=list(offsets[0])).to_numpy(float)[at] for each, at in zip((wide, narrow), rows, strict=True))
-    )
+    basis, wanted = (each.drop(columns=list(offsets[0])).to_numpy(float) for each in (wide, narrow))
+    basis, wanted = (each / np.maximum(np.abs(each).max(0), 1e-300) for each in (basis[rows[0]], wanted[rows[1]]))
     return bool(np.abs(wanted - basis @ np.linalg.lstsq(basis, wanted)[0]).max(initial=0) < 1e-8)

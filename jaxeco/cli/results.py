@@ -1,4 +1,4 @@
-"""The commands that look at a file, fit a model, or ask something of fits."""
+"""The commands that look at a file, fit a model, or ask something of a fit."""
 
 import re
 import sys
@@ -57,7 +57,10 @@ def fit(
 
 
 def predict(
-    fit: Annotated[Path, Argument(help="The folder of a fit.", metavar="FIT_DIR", show_default=False)],
+    fit: Annotated[
+        Path,
+        Argument(help="The folder of a fit, or of a model set to average over.", metavar="FIT_DIR", show_default=False),
+    ],
     new: Annotated[
         str | None,
         Argument(help="New covariates. Without them, the fit's own.", metavar="[NEW.csv]", show_default=False),
@@ -71,62 +74,29 @@ def predict(
 ) -> None:
     """Predict at new covariates, as CSV on standard output or in --out."""
     from jaxeco.data.formats.output import csv_text
+    from jaxeco.experiments.loading import load
     from jaxeco.fitting.fit import as_fit
-    from jaxeco.results.storage import save_table
+    from jaxeco.report.maps import map_page
+    from jaxeco.results.new_columns import outside_notes
+    from jaxeco.results.storage import record_in, save_table, staged
 
-    result = as_fit(fit)
+    result = load(fit) if record_in(fit).get("kind") == "comparison" else as_fit(fit)
     table = result.predict(quantity, new, seed=seed)
     if out is None:
         _print(csv_text(table))
     else:
+        page, beside = map_page(table, Path(new or fit).name, quantity), out.with_suffix(".html")
+        page = None if beside == out else page
+        if page is not None and beside.exists() and not overwrite and beside.read_bytes() != page.encode():
+            raise InputError(f"{beside} exists and holds something else. Choose another --out, or pass --overwrite.")
         save_table(table, out, overwrite)
+        if page is not None:
+            with staged(beside.parent, replace_all=False) as scratch:
+                (scratch / beside.name).write_bytes(page.encode())
+            print(f"The map is in {beside}", file=sys.stderr)
+    for line in outside_notes(table):
+        print(line, file=sys.stderr)
     options.conclude(result.warnings, strict=False)
-
-
-def compare(
-    fits: Annotated[list[Path], Argument(help="Folders of two or more fits of the same data.", metavar="FIT_DIR...")],
-    out: OutFile = None,
-    overwrite: options.Overwrite = False,
-    strict: options.Strict = False,
-) -> None:
-    """Rank fits of the same data by PSIS-LOO."""
-    from jaxeco.checks.comparison import comparison
-    from jaxeco.fitting.several import fits_of_one_survey
-    from jaxeco.results.storage import save_table
-    from jaxeco.results.summary import as_text
-
-    table, cautions = comparison(fits_of_one_survey(fits))
-    if out is not None:
-        save_table(table.reset_index(), out, overwrite)
-    print(as_text(table.round({"elpd": 2, "se": 2, "p_loo": 2, "elpd_diff": 2, "se_diff": 2, "max_pareto_k": 2})))
-    print("\nThe best is first. A difference of less than about 4, or than twice se_diff, tells no model from another.")
-    options.conclude(cautions, strict)
-
-
-def average(
-    fits: Annotated[
-        list[Path], Argument(help="Folders of closed or loglinear fits of one file.", metavar="FIT_DIR...")
-    ],
-    weight: Annotated[
-        list[float] | None, Option(help="A model's prior weight. Give it once for each fit, in order, or not at all.")
-    ] = None,
-    seed: options.Seed = 0,
-    out: OutFile = None,
-    overwrite: options.Overwrite = False,
-    strict: options.Strict = False,
-) -> None:
-    """Give closed models their posterior probabilities, and average N."""
-    import pandas as pd
-
-    from jaxeco.checks.averaging import averaged
-    from jaxeco.fitting.several import fits_of_one_survey
-    from jaxeco.results.storage import save_table
-
-    result = averaged(fits_of_one_survey(fits), weight or None, seed)
-    if out is not None:
-        save_table(pd.concat([result.models, result.summary()]).reset_index(), out, overwrite)
-    print(result)
-    options.conclude(result.warnings, strict)
 
 
 def sensitivity(

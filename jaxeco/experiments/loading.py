@@ -1,4 +1,4 @@
-"""Opening what was saved: a fit, a sensitivity analysis, a calibration or a coverage experiment."""
+"""Opening what was saved: a fit, a model set, a sensitivity analysis, a calibration or a coverage experiment."""
 
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from jaxeco.experiments.calibration import Calibration
 from jaxeco.experiments.coverage import Coverage
 from jaxeco.experiments.experiment import DATASETS_FILE
 from jaxeco.fitting.fit import load_fit
+from jaxeco.fitting.model_set import load_model_set
 from jaxeco.fitting.sensitivity import load_sensitivity
 from jaxeco.protocol.family import Family
 from jaxeco.protocol.model_file import as_model
@@ -18,7 +19,7 @@ from jaxeco.results import storage
 
 
 def load(folder: storage.Folder, model: Family | None = None) -> Any:
-    """The `Fit`, `Sensitivity`, `Calibration` or `Coverage` in a folder.
+    """The `Fit`, `ModelSet`, `Sensitivity`, `Calibration` or `Coverage` in a folder.
 
     A fit of a model that is defined in Python needs `model`, which must be the one that was fitted.
     """
@@ -30,11 +31,13 @@ def load(folder: storage.Folder, model: Family | None = None) -> Any:
         )
     if (folder / storage.PLAN_FILE).exists() and not (folder / storage.RUN_FILE).exists():
         raise InputError(
-            f"{folder} holds an experiment that has not finished. Run the same command again to resume it."
+            f"{folder} holds an experiment or a model set that has not finished. Run the same command to resume it."
         )
     run = storage.read_record(folder / storage.RUN_FILE)
     if run["kind"] == "fit":
         return load_fit(folder, run, model)
+    if run["kind"] == "comparison":
+        return load_model_set(folder, run, model)
     if run["kind"] == "sensitivity":
         return load_sensitivity(folder, run, model)
     if run["kind"] not in ("calibration", "coverage"):

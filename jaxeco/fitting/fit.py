@@ -1,6 +1,7 @@
 """A fitted model: its draws, its record, and what can be asked of it."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+import jaxeco
 from jaxeco.checks.predictive import Replicates, replicates
 from jaxeco.data.formats.output import write_csv
 from jaxeco.data.survey import Survey
@@ -17,6 +19,7 @@ from jaxeco.report.fit_report import check_section, fit_fragment, fit_page
 from jaxeco.report.maximum_wording import likelihood_line
 from jaxeco.report.page import add_report, render
 from jaxeco.results import prediction, storage, units
+from jaxeco.results.estimates import real_parameters
 from jaxeco.results.fitted import Fitted
 from jaxeco.results.maximum import fitted_kind
 from jaxeco.results.stored_model import rebuilt, refuse_other_model
@@ -56,6 +59,10 @@ class Fit:
         """A row for each quantity, indexed by name."""
         return self._fitted.summary.copy()
 
+    def estimates(self) -> pd.DataFrame:
+        """Every parameter on its natural scale, at each distinct value of its factors, with numbers at their means."""
+        return real_parameters(self._fitted)
+
     def states(self) -> pd.DataFrame:
         """The mean, given the data, of each site's or animal's latent state: for an indicator, its probability."""
         means = self.tree["states"].to_dataset() if "states" in self.tree else xr.Dataset()
@@ -85,9 +92,20 @@ class Fit:
         """Set the data against replicates simulated from the posterior, or from the `prior`."""
         return Check(**vars(replicates(self._fitted, prior, draws, seed)))
 
+    def coverage(self, **options: Any) -> Any:
+        """How often this fit's intervals are right, on its own survey. The same as `jaxeco.coverage(fit, ...)`."""
+        return jaxeco.coverage(self, **options)
+
+    def to_arviz(self, *, draws: int | None = None, seed: int = 0) -> Any:
+        """The fit as the installed ArviZ takes it, with log-likelihood and predictive groups. `draws` is a chain."""
+        from jaxeco.fitting.for_arviz import to_arviz
+
+        self._fitted.require_posterior("ArviZ")
+        return to_arviz(self._fitted, draws, seed)
+
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The family's own tables of the data, such as the m-array, by title."""
-        return self.model.tables(self._fitted.survey)
+        """The family's own tables, such as the m-array or density by region, by title."""
+        return {**self._fitted.findings.tables, **self.model.tables(self._fitted.survey)}
 
     def save(
         self, folder: storage.Folder, *, overwrite: bool = False, report: bool = True, checks: bool = False
@@ -99,6 +117,8 @@ class Fit:
         folder = storage.claim(folder, self.run["fingerprint"], overwrite)
         with storage.staged(folder) as scratch:
             write_csv(self._summary_as_written(), scratch / "summary.csv")
+            with suppress(InputError):  # A model that is defined in Python may not have been loaded with its fit.
+                write_csv(self.estimates(), scratch / "estimates.csv")
             if "states" in self.tree:
                 write_csv(self.states(), scratch / "states.csv")
             # Built in memory, because HDF5 does not survive a full disk.
@@ -129,12 +149,12 @@ class Fit:
         run, survey = self.run, self._fitted.survey
         if self._fitted.is_maximum:
             heading = f"{run['model']['family']} on {survey.name}, by maximum likelihood"
-            return "\n".join([heading, as_text(self._fitted.summary), *self._fitted.unit_notes, likelihood_line(run)])
+            return "\n".join([heading, as_text(self._fitted.summary), *self._fitted.notes, likelihood_line(run)])
         heading = (
             f"{run['model']['family']} on {survey.name}: {run['chains']} chains of {run['draws']:,} draws, "
             f"{run['cpu_seconds']['sample']:.2g} CPU seconds of sampling"
         )
-        return "\n".join([heading, as_text(self._fitted.summary[SHOWN]), *self._fitted.unit_notes])
+        return "\n".join([heading, as_text(self._fitted.summary[SHOWN]), *self._fitted.notes])
 
 
 def _tree_file(run: dict[str, Any]) -> str:

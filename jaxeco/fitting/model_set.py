@@ -11,6 +11,7 @@ from jaxeco.data.formats.output import write_csv
 from jaxeco.errors import Caution, InputError
 from jaxeco.fitting.fit import Fit, as_fitted, load_fit
 from jaxeco.protocol.family import Family
+from jaxeco.report.fit_report import fit_page
 from jaxeco.report.page import add_report
 from jaxeco.report.set_report import ranked_text, set_page
 from jaxeco.results import storage
@@ -72,7 +73,7 @@ class ModelSet:
             storage.write_json(self.run, scratch / storage.RUN_FILE)
         if report:
             add_report(folder, lambda: set_page(self.run, self.table, tables["summary"], tables["estimates"]))
-            self.best.save_report(folder / str(self.table["folder"].iloc[0]))
+            add_report(folder / str(self.table["folder"].iloc[0]), lambda: fit_page(as_fitted(self.best)))
         return folder
 
     def _weighted(self) -> tuple[list[Fitted], np.ndarray]:

@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxeco.checks.cautions import bound_cautions, sampling_cautions, unconverged
 from jaxeco.checks.identifiability import identifiability_cautions
+from jaxeco.checks.moments import missing_moments, refuse_improper
+from jaxeco.checks.prior_pull import prior_cautions
 from jaxeco.data.simulated import settings_for
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
@@ -18,7 +20,7 @@ from jaxeco.fitting.maximum import maximised, stated_c_hat, study_to_maximise
 from jaxeco.inference import runtime
 from jaxeco.inference.effort import ATTEMPTS, FITS, first_effort, next_effort
 from jaxeco.inference.posterior import sample_posterior
-from jaxeco.progress import progress
+from jaxeco.progress import progress, say
 from jaxeco.protocol.family import Family
 from jaxeco.protocol.model_file import as_model
 from jaxeco.protocol.study import Study
@@ -58,7 +60,7 @@ def fit(
 
 
 def print_priors(priors: Mapping[str, str], title: str = "Priors") -> None:
-    print(f"{title}:", *(f"  {name} ~ {text}" for name, text in priors.items()), sep="\n", flush=True)
+    say(f"{title}:", *(f"  {name} ~ {text}" for name, text in priors.items()))
 
 
 def spelt_out(model: Family, study: Study) -> dict[str, Any]:
@@ -123,6 +125,7 @@ class Fitting:
             if options.get("method") == MAXIMUM:
                 return cls(model, survey, study_to_maximise(model, survey), options, source)
             study = model.bind_to_fit(survey)
+            refuse_improper(study, survey.name)
         values = sum(quantity.size for quantity in study.quantities().values()) * options["chains"] * options["draws"]
         if values > MOST_STORED_VALUES:
             raise InputError(
@@ -137,7 +140,7 @@ class Fitting:
 
     def run(self, quiet: bool) -> Fit:
         if not quiet:
-            print(describe(self.survey), *self.survey.account.lines(), sep="\n", flush=True)
+            say(describe(self.survey), *self.survey.account.lines())
         fitting = self
         while True:
             result = fitting._maximum() if self.options.get("method") == MAXIMUM else fitting._posterior(quiet)
@@ -147,7 +150,7 @@ class Fitting:
                 result.run["fingerprint"] = self.fingerprint
                 return result
             if not quiet:
-                print("The fit reached the bound on a latent count, so it is run again with a higher one.", flush=True)
+                say("The fit reached the bound on a latent count, so it is run again with a higher one.")
             fitting = self.bound(wider, self.survey, self.options, self.source)
 
     def _record(self, settings: dict[str, Any], cautions: list[Caution]) -> dict[str, Any]:
@@ -179,7 +182,7 @@ class Fitting:
         if not quiet:
             print_priors(study.priors)
             if self.model.fixed:
-                print("Fixed:", *(f"  {name} = {value}" for name, value in self.model.fixed.items()), sep="\n")
+                say("Fixed:", *(f"  {name} = {value}" for name, value in self.model.fixed.items()))
         effort = first_effort(study, options["warmup"])
         began, sampling, discarded = runtime.Clock(), 0.0, []
         for attempt in range(1, ATTEMPTS + 1):
@@ -195,7 +198,7 @@ class Fitting:
                     "Look for a prior that rules them out, or a covariate with extreme values."
                 )
             summary, divergences = summarise(posterior.values, quantities), int(posterior.draws.divergences.sum())
-            slow = len(unconverged(summary)) > 0 and chains * draws >= 4 * FITS.least_ess
+            slow = len(unconverged(summary, study)) > 0 and chains * draws >= 4 * FITS.least_ess
             more = next_effort(study, effort, FITS, slow, FITS.diverged(divergences, chains * draws * effort.thin))
             if options["warmup"] is not None or attempt == ATTEMPTS or more is None:
                 break
@@ -203,7 +206,8 @@ class Fitting:
             effort = more
 
         cautions = [
-            *sampling_cautions(summary, divergences, chains * draws * int(effort.thin)),
+            *sampling_cautions(summary, divergences, chains * draws * int(effort.thin), study),
+            *prior_cautions(study, posterior.values, self.model.priors),
             *bound_cautions(study, posterior.values),
             *identifiability_cautions(study, posterior.draws),
             *(Caution(*entry) for entry in study.cautions(posterior.values)),
@@ -212,6 +216,7 @@ class Fitting:
             **effort._asdict(),
             "attempts": attempt,
             "discarded": discarded,
+            **({"missing_moments": missing} if (missing := missing_moments(study)) else {}),
             "gradients": int(posterior.gradients.sum()),
             "cpu_seconds": {"compile": began.read()["compile"], "sample": sampling},
             "whole_numbers": {name: quantity.whole for name, quantity in quantities.items()},

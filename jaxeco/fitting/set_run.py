@@ -21,7 +21,7 @@ from jaxeco.fitting.model_set import FITS_FOLDER, KIND, ModelSet, begun
 from jaxeco.fitting.run import Fitting, describe, print_priors
 from jaxeco.inference import cluster, runtime
 from jaxeco.inference.maximum.likelihood import MOST_STARTS
-from jaxeco.progress import progress
+from jaxeco.progress import progress, say
 from jaxeco.protocol.family import Family
 from jaxeco.results import storage
 
@@ -57,7 +57,7 @@ class SetRun:
         if self.folder is not None:
             begun(self.folder, plan)
         if not self.quiet:
-            print(describe(survey), *survey.account.lines(), sep="\n", flush=True)
+            say(describe(survey), *survey.account.lines())
         if self.options.get("method") == MAXIMUM:
             table, cautions, record = self._maxima(fittings)
         else:
@@ -115,7 +115,7 @@ class SetRun:
         saved = {name: fit for name, each in fittings.items() if (fit := self._saved(name, each)) is not None}
         waiting, self.fits = {name: each for name, each in fittings.items() if name not in saved}, self.fits | saved
         if saved and not self.quiet:
-            print(f"Resuming: {len(saved)} of {len(fittings)} are saved already.", flush=True)
+            say(f"Resuming: {len(saved)} of {len(fittings)} are saved already.")
         with progress(title, len(fittings), self.quiet or not waiting, len(saved)) as advance:
             for name, result in self._results(waiting):
                 if isinstance(result, Fit):
@@ -161,7 +161,9 @@ class SetRun:
         keys = dict.fromkeys((key for own in self.candidates.chosen.values() for key in own), "")
         row: dict[str, Any] = {"name": name, **keys, **self.candidates.chosen[name]}
         if name not in self.fits:
-            return row | dict.fromkeys(table) | {"status": "failed", "note": self.candidates.failures[name], "folder": ""}
+            return (
+                row | dict.fromkeys(table) | {"status": "failed", "note": self.candidates.failures[name], "folder": ""}
+            )
         codes = " ".join(dict.fromkeys(code for code, _ in self.fits[name].warnings))
         scores = {column: values[name].item() for column, values in table.items()}
         return row | scores | {"status": "fitted", "note": codes, "folder": self._place(name)}

@@ -8,7 +8,9 @@ import pandas as pd
 from jaxeco.checks.predictive import Replicates, prior_draws, replicates
 from jaxeco.report import fit_charts, maximum_wording, wording
 from jaxeco.report.effect_charts import effect_charts
+from jaxeco.report.methods import posterior_methods
 from jaxeco.report.page import MOST_ROWS, Section, model_section, render
+from jaxeco.results.estimates import NOTE, real_parameters
 from jaxeco.results.fitted import Fitted
 
 SHOWN = ["mean", "sd", "q2.5", "q50", "q97.5", "hdi_low", "hdi_high", "mode", "ess_bulk", "ess_tail", "r_hat"]
@@ -26,13 +28,22 @@ READING = {
 
 
 def fit_page(fit: Fitted, checks: bool = False) -> str:
-    estimates = Section("Estimates")
+    opening, estimates = Section(""), Section("Estimates")
+    for title, table in fit.findings.tables.items():
+        opening.tabulate(table, title, "Fit.tables() has them all.")
     if not fit.is_maximum:
         estimates.draw(partial(fit_charts.posterior_charts, fit, fit_charts.scalars(fit)), 9)
     estimates.draw(partial(fit_charts.detection_charts, fit), 1)
     estimates.draw(partial(effect_charts, fit, quick=True), 9)
     estimates.draw(partial(fit_charts.series_charts, fit, _arrays(fit)), 12)
-    sections = [estimates, _summary(fit, "Summary", MOST_ROWS), _tables(fit), *_checks(fit, checks)]
+    sections = [
+        opening,
+        estimates,
+        _parameters(fit),
+        _summary(fit, "Summary", MOST_ROWS),
+        _tables(fit),
+        *_checks(fit, checks),
+    ]
     return _page(fit, [*sections, *_how_fitted(fit)], whole=True)
 
 
@@ -44,7 +55,7 @@ def _how_fitted(fit: Fitted) -> list[Section]:
     chains.draw(partial(fit_charts.trace_charts, fit, worst), TRACES)
     priors = model_section(fit.run["model"])
     priors.notes.append("The command jaxeco sensitivity shows how much the answer depends on these priors.")
-    return [chains, priors, Section("Methods", [wording.methods(fit)])]
+    return [chains, priors, Section("Methods", [posterior_methods(fit)])]
 
 
 def fit_fragment(fit: Fitted) -> str:
@@ -68,7 +79,7 @@ def _arrays(fit: Fitted) -> list[str]:
 
 def _page(fit: Fitted, sections: list[Section], whole: bool) -> str:
     title = wording.sentence(wording.family_title(fit.run["model"]))
-    answer = [*wording.answer(fit), *fit.unit_notes]
+    answer = [*wording.answer(fit), *fit.notes, *filter(None, [fit.run.get("coverage_verdict")])]
     answer += [maximum_wording.likelihood_line(fit.run)] if fit.is_maximum else []
     return render(title, fit.run["data"], answer, fit.run["warnings"], sections, ALL_CLEAR[fit.is_maximum], whole)
 
@@ -85,6 +96,19 @@ def _summary(fit: Fitted, title: str, most: int) -> Section:
         section.notes.append(
             f"{len(shown):,} of {len(summary):,} rows are shown. summary.csv and Fit.summary() have them all."
         )
+    return section
+
+
+def _parameters(fit: Fitted) -> Section:
+    section = Section("Real parameters")
+    try:
+        table = real_parameters(fit)
+    except Exception as error:  # As for a chart: the rest of the page is worth more.
+        section.fail(error)
+        return section
+    if len(table):
+        section.text = [NOTE]
+        section.tabulate(table, rest="estimates.csv and Fit.estimates() have them all.")
     return section
 
 

@@ -34,7 +34,7 @@ MEANINGS = {
     "p": "detection probability",
 }
 """What the field's usual symbols stand for, with the likeliest answers to a study's question first."""
-DOUBTING = ("not_identified", "prior_bound", "not_converged", "boundary", "several_maxima")
+DOUBTING = ("not_identified", "prior_bound", "not_converged", "boundary", "several_maxima", "prior_pull")
 
 
 def family_title(model: Mapping[str, Any]) -> str:
@@ -71,16 +71,17 @@ def in_order(quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
 
 
 def answer(fit: Fitted) -> list[str]:
-    sentences = list(_findings(fit))
-    rest = " The table has the rest." * (len(sentences) > MOST_SENTENCES)
+    own, sentences = fit.findings.sentences, list(_findings(fit))
+    most = max(MOST_SENTENCES - len(own), 3)
+    rest = " The table has the rest." * (len(sentences) > most)
     kind = "by maximum likelihood" if fit.is_maximum else "posterior medians, unless called most likely"
-    return [*sentences[:MOST_SENTENCES], f"Estimates are {kind}.{rest}"]
+    return [*own, *sentences[:most], f"Estimates are {kind}.{rest}"]
 
 
 def _findings(fit: Fitted) -> Iterator[str]:
     doubts = " ".join(f" {each.message} " for each in fit.warnings if each.code in DOUBTING)
     for name, quantity in in_order(fit.quantities).items():
-        if "_by_" in name:
+        if "_by_" in name or name in fit.findings.covers:
             continue
         rows, middle = fit.summary.loc[quantity.rows(name)], fit.band[0]
         is_doubted = any(f" {row}{end}" in doubts for row in rows.index[:500] for end in " ,:")
@@ -154,22 +155,3 @@ def _slopes(name: str, quantity: Quantity, positive: np.ndarray, formula: object
             groups["depends on" if not is_straight else "rises with" if share > 0.5 else "falls with"].append(column)
     parts = [f"{words} {listing(found, 5)}" for words, found in groups.items() if found]
     return f"{spoken(name)} {'; '.join(parts)}." * bool(parts)
-
-
-def methods(fit: Fitted) -> str:
-    run, summary = fit.run, fit.summary
-    formulas = [f"{key} {value.strip()}" for key, value in run["model"].items() if str(value).lstrip().startswith("~")]
-    thinning = f", keeping one in {run['thin']}" if run.get("thin", 1) > 1 else ""
-    divergences = int(fit.tree["sample_stats"]["diverging"].sum())
-    model = family_title(run["model"]) + f" ({listing(formulas)})" * bool(formulas)
-    chains = f"{run['chains']} chain{'s' * (run['chains'] > 1)}"
-    gibbs = ", alternating with Gibbs updates of the latents," * bool(fit.study.has_gibbs)
-    return (
-        f"We fitted the {model} to {run['data']}, under the priors listed above, with {software(run)}. We ran "
-        f"{chains} of the No-U-Turn Sampler (Hoffman and Gelman 2014){gibbs} for {run['warmup']:,} warm-up iterations "
-        f"and {run['draws']:,} draws each{thinning}, from seed {run['seed']}. The largest rank-normalised R-hat was "
-        f"{summary['r_hat'].max():.3f} and the smallest bulk effective sample size {summary['ess_bulk'].min():,.0f} "
-        f"(Vehtari and others 2021); {divergences or 'none'} of the draws followed a divergence. Intervals run from "
-        "the 2.5% to the 97.5% quantile, except that a count is given by its mode and its shortest interval of whole "
-        "numbers with at least 95% of the posterior."
-    )

@@ -46,12 +46,17 @@ def _labels(fit: Fitted, name: str) -> Any:
 def averaged_prediction(
     fits: Sequence[Fitted], weights: np.ndarray, quantity: str | None, new: Any, seed: int
 ) -> pd.DataFrame:
-    def one(name: str | None, fit: Fitted) -> pd.DataFrame:
-        return prediction.predict(fit.in_detail(), name, new, seed)
+    if new is not None and isinstance(quantity, str | None):
+        new = prediction.new_table(new, fits[0].run["model"].get("data", {}))
 
-    if quantity is not None:
-        return _matched(fits[0], [one(quantity, fit) for fit in fits], weights)
-    return averaged_by_quantity(fits, weights, lambda fit: one(None, fit), one)
+    def one(name: str | None, fit: Fitted) -> pd.DataFrame:
+        return prediction.predict_bare(fit.in_detail(), name, new, seed)
+
+    if quantity is None:
+        table = averaged_by_quantity(fits, weights, lambda fit: one(None, fit), one)
+    else:
+        table = _matched(fits[0], [one(quantity, fit) for fit in fits], weights)
+    return prediction.annotated(table, fits, quantity, new)
 
 
 def averaged_by_quantity(
@@ -71,20 +76,20 @@ def averaged_by_quantity(
             refusal = error
             found.append({})
         else:
-            found.append({name: _without_blank_labels(table.drop(columns="quantity"), columns) for name, table in groups})
-    parts = []
+            found.append(
+                {name: _without_blank_labels(table.drop(columns="quantity"), columns) for name, table in groups}
+            )
+    parts = {}
     for name in dict.fromkeys(name for own in found for name in own):
         if one is not None:
             with suppress(InputError):
                 for fit, own in zip(fits, found, strict=True):
                     own[name] = own[name] if name in own else one(name, fit)
         if all(name in own for own in found):
-            parts.append(_matched(fits[0], [own[name] for own in found], weights).assign(quantity=name))
+            parts[name] = _matched(fits[0], [own[name] for own in found], weights)
     if not parts:
         raise refusal
-    whole = [part.astype(dict.fromkeys(part.select_dtypes("integer"), "Int64")) for part in parts]
-    stacked, last = pd.concat(whole, ignore_index=True), list(fits[0].columns)
-    return stacked[["quantity", *(name for name in stacked if name not in ("quantity", *last)), *last]]
+    return prediction.stacked(parts, fits[0].columns)
 
 
 def _without_blank_labels(table: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
@@ -108,10 +113,7 @@ def _matched(first: Fitted, tables: Sequence[pd.DataFrame], weights: np.ndarray)
 
 
 def _as_keys(labels: pd.DataFrame) -> pd.DataFrame:
-    """As text, since an occasion is a level in one formula and a number in another.
-
-    Where rows have a place, it alone matches them: a covariate is blank wherever a formula did not use it.
-    """
+    """As text, since an occasion is a level in one formula and a number in another."""
     return labels.astype(object).map(lambda x: "" if pd.isna(x) else f"{x:.10g}" if isinstance(x, float) else str(x))
 
 

@@ -1,10 +1,11 @@
 """What a `Fit` holds, for the modules that answer for it. None of this is public."""
 
+import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from operator import itemgetter
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -16,10 +17,12 @@ from jaxeco.data.survey import Survey
 from jaxeco.errors import Caution, InputError
 from jaxeco.inference import runtime
 from jaxeco.inference.posterior import latent_key
-from jaxeco.protocol.family import Family
+from jaxeco.protocol.family import Family, Findings
+from jaxeco.protocol.registry import family_named
 from jaxeco.protocol.study import Study
+from jaxeco.results.missing_moments import moment_notes, without_moments
 from jaxeco.results.stored_model import bound, rebuilt
-from jaxeco.results.summary import INTERVAL_COLUMNS, intervals, summarise
+from jaxeco.results.summary import INTERVAL_COLUMNS, SHARE_COLUMNS, intervals, shares, summarise
 from jaxeco.results.tree import stored_name
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays
@@ -38,6 +41,7 @@ class Fitted:
 
     is_maximum = False
     columns: tuple[str, ...] = INTERVAL_COLUMNS
+    detailed_columns: tuple[str, ...] = SHARE_COLUMNS
     band = ("q50", "q2.5", "q97.5")
     """The columns of the middle and the ends of an interval."""
     band_words = "Medians with 95% intervals."
@@ -72,7 +76,7 @@ class Fitted:
     def summary(self) -> pd.DataFrame:
         if self._summary is None:
             self._summary = summarise(self.draws, self.quantities)
-        return self._summary
+        return without_moments(self._summary, self.run)
 
     @property
     def warnings(self) -> list[Caution]:
@@ -81,9 +85,27 @@ class Fitted:
     @property
     def unit_notes(self) -> list[str]:
         """Sentences that give the units which the survey knows."""
+        try:
+            family = family_named(self.run["model"]["family"]) if self._model is None else type(self._model)
+        except InputError:  # A family that is defined in Python need not be there to read a summary.
+            return []
         area = self.survey.facts.get("units", {}).get("area")
         has_density = any(name.startswith("density") for name in self.quantities)
-        return [f"Density is per {area}."] if area and has_density else []
+        return family.unit_notes(self.survey, self.quantities) or [f"Density is per {area}."] * bool(
+            area and has_density
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of the summary needs to know."""
+        return [*self.unit_notes, *moment_notes(self.run)]
+
+    @cached_property
+    def findings(self) -> Findings:
+        """What the family says of this fit."""
+        draws = {name: each[0, :1] for name, each in self.draws.items()} if self.is_maximum else self.flat_draws
+        with runtime.computing():
+            return self.model.findings(self.study, self.survey, draws, self.summary)
 
     @cached_property
     def quantities(self) -> dict[str, Quantity]:
@@ -120,7 +142,21 @@ class Fitted:
 
     def intervals(self, values: np.ndarray, whole: bool = False) -> pd.DataFrame:
         """`columns` for values [point, row]."""
-        return intervals(values, whole)
+        return shares(values) if self.columns == self.detailed_columns else intervals(values, whole)
+
+    def in_detail(self) -> Self:
+        """The same fit, whose `intervals` say enough to be averaged with another model's."""
+        _ = self.study, self.quantities  # Worked out once for both.
+        detailed = copy.copy(self)
+        detailed.columns = self.detailed_columns
+        return detailed
+
+    def of_quantities(self, names: Sequence[str]) -> pd.DataFrame:
+        """`columns` for the rows of some of the summary's quantities."""
+        table = self.intervals(np.hstack([self.flat_draws[name].reshape(math.prod(self.shape), -1) for name in names]))
+        # A mean or sd that the summary withholds does not exist.
+        known = self.summary.loc[[row for name in names for row in self.quantities[name].rows(name)]]
+        return table.assign(mean=known["mean"].to_numpy(), sd=known["sd"].to_numpy())
 
     def picks(self, most: int | None) -> np.ndarray:
         """The places of all the draws, or of `most` evenly spaced ones."""

@@ -1,6 +1,6 @@
 """What a maximum likelihood fit holds. It answers what a posterior does, by the delta method in the place of draws."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -42,6 +42,7 @@ class FittedMaximum(Fitted):
 
     is_maximum = True
     columns = COLUMNS
+    detailed_columns = ("estimate", "se", "least", "most", "log_normal", "df")
     band = ("estimate", "low", "high")
     band_words = "Estimates with 95% confidence intervals."
     group, leading_axes = "points", 1
@@ -64,7 +65,10 @@ class FittedMaximum(Fitted):
         return {name: self.tree["points"].dataset[stored_name(name)].values for name in self.quantities}
 
     def intervals(self, values: np.ndarray, whole: bool = False) -> pd.DataFrame:
-        return self.stencil.intervals(values, whole)[list(COLUMNS)]
+        return self.stencil.intervals(values, whole)[list(self.columns)]
+
+    def of_quantities(self, names: Sequence[str]) -> pd.DataFrame:
+        return self.errors.loc[[row for name in names for row in self.quantities[name].rows(name)], list(self.columns)]
 
     @cached_property
     def estimate(self) -> dict[str, np.ndarray]:

@@ -28,6 +28,9 @@ COLUMNS = (
     "r_hat",
 )
 INTERVAL_COLUMNS = COLUMNS[:7]
+SHARES = (np.arange(340) + 0.5) / 340
+"""The quantiles by which a posterior enters a mixture. The 2.5% and 97.5% points are among them."""
+SHARE_COLUMNS = ("mean", "sd", *(f" share {share:.5f}" for share in SHARES))
 
 
 def summarise(draws: Mapping[str, np.ndarray], quantities: Mapping[str, Quantity]) -> pd.DataFrame:
@@ -57,6 +60,15 @@ def intervals(values: np.ndarray, whole: bool = False) -> pd.DataFrame:
     ordered = np.array(values.T, float, order="C")
     ordered.sort(axis=1)
     return pd.DataFrame(spread(ordered, whole), columns=list(INTERVAL_COLUMNS))
+
+
+def shares(values: np.ndarray) -> pd.DataFrame:
+    """SHARE_COLUMNS for values [draw, row]."""
+    ordered = np.sort(np.asarray(values.T, float), axis=1)
+    quantiles = np.where(np.isnan(ordered[:, -1:]), np.nan, ordered[:, (SHARES * len(values)).astype(int)])
+    return pd.DataFrame(
+        np.column_stack([ordered.mean(1), ordered.std(1, ddof=1), quantiles]), columns=list(SHARE_COLUMNS)
+    )
 
 
 def spread(ordered: np.ndarray, whole: bool) -> dict[str, np.ndarray]:

@@ -30,14 +30,18 @@ def _latents(study: Study, key: Array, params: Arrays, data: Arrays) -> Arrays:
     return params | study.latents(key, params, data)
 
 
+def without_units(family: str) -> InputError:
+    return InputError(
+        f"The likelihood of this {family} model does not split into independent units, so it has no pointwise "
+        "log-likelihood and no PSIS-LOO. Judge it by its predictive checks."
+    )
+
+
 def pointwise_chunks(fit: Fitted, most: int | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Log-likelihoods [draw, unit], some draws at a time, and how many units each column stands for."""
     for chunk in fit.over_draws(_pointwise, most):
         if chunk is None:
-            raise InputError(
-                f"The likelihood of this {fit.run['model']['family']} model does not split into independent units, "
-                "so it has no pointwise log-likelihood and no PSIS-LOO. Judge it by its predictive checks."
-            )
+            raise without_units(fit.run["model"]["family"])
         yield chunk[0], chunk[1][0]
 
 

@@ -10,7 +10,7 @@ from scipy.special import betaln, gammaln, logsumexp, softmax
 
 import jaxeco as je
 from jaxeco.checks.evidence import bridge
-from jaxeco.cli.results import average
+from jaxeco.cli.several import average
 from jaxeco.errors import InputError
 from tests.examples.closed import all_histories
 
