@@ -1,4 +1,4 @@
-"""Fitting a model set: on every core or on a cluster, past the candidates that fail, and on from where it was killed."""
+"""Fitting a model set: on every core or a cluster, past the candidates that fail, and on from where it was killed."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
