@@ -24,6 +24,10 @@ def likelihood_line(run: Mapping[str, Any]) -> str:
     )
 
 
+def p_value(test: Mapping[str, Any]) -> str:
+    return f"p = {test['p_value']:.2g}" if test["p_value"] else f"p < {1 / test['replicates']:.1g}"
+
+
 def methods(fit: Fitted) -> str:
     run, test = fit.run, fit.run["goodness_of_fit"]
     formulas = [f"{key} {value.strip()}" for key, value in run["model"].items() if str(value).lstrip().startswith("~")]
@@ -44,7 +48,7 @@ def methods(fit: Fitted) -> str:
     if test:
         sentences.append(
             f"We estimated c-hat at {test['c_hat']:.3g} from {test['replicates']:,} bootstrap replicates of Pearson's "
-            f"chi-squared (p = {test['p_value']:.2g})."
+            f"chi-squared ({p_value(test)})."
         )
     if run["c_hat"] > 1:
         sentences.append(f"Variances were multiplied by a c-hat of {run['c_hat']:.3g}.")

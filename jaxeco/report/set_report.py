@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxeco.report.maximum_wording import p_value
 from jaxeco.report.page import Section, render
 from jaxeco.report.wording import software
 from jaxeco.results.summary import brief
@@ -21,18 +22,24 @@ def with_places(table: pd.DataFrame) -> pd.DataFrame:
     def shown(value: Any, places: int | None) -> str:
         return "" if pd.isna(value) else brief(value) if places is None else f"{value:.{places}f}"
 
-    return table.astype(object).apply(lambda column: column.map(lambda value: shown(value, PLACES.get(str(column.name)))))
+    return table.astype(object).apply(
+        lambda column: column.map(lambda value: shown(value, PLACES.get(str(column.name))))
+    )
 
 
 def how_to_read(table: pd.DataFrame) -> str:
     if "elpd" in table:
-        return "The best is first. A difference of less than about 4, or than twice se_diff, tells no model from another."
+        return (
+            "The best is first. A difference of less than about 4, or than twice se_diff, tells no model from another."
+        )
     return "The best is first. A model with a delta under 2 has about as much support, and one over 10 next to none."
 
 
 def table_text(table: pd.DataFrame, index: bool = True) -> str:
     rest = f"\n... and {len(table) - MOST_SHOWN:,} more rows" * (len(table) > MOST_SHOWN)
-    return f"{with_places(table.head(MOST_SHOWN)).to_string(index=index, index_names=False)}{rest}\n\n{how_to_read(table)}"
+    return (
+        f"{with_places(table.head(MOST_SHOWN)).to_string(index=index, index_names=False)}{rest}\n\n{how_to_read(table)}"
+    )
 
 
 def ranked_text(run: Mapping[str, Any], table: pd.DataFrame) -> str:
@@ -48,7 +55,7 @@ def _criterion(run: Mapping[str, Any]) -> str:
     text = f"The ranking is by {'Q' * (run['c_hat'] > 1)}AICc, for a sample size of {run['sample_size']:,.0f}."
     if "c_hat_from" in run:
         test = run["goodness_of_fit"]
-        text += f" c-hat is estimated at {test['c_hat']:.3g} (p = {test['p_value']:.2g}) from {run['c_hat_from']}"
+        text += f" c-hat is estimated at {test['c_hat']:.3g} ({p_value(test)}) from {run['c_hat_from']}"
         return text + (", and counts as a parameter." if run["c_hat"] > 1 else ", and is taken as 1.")
     return text + f" c-hat is {run['c_hat']:.3g}." * (run["c_hat"] > 1)
 

@@ -3,6 +3,7 @@
 The programs hold no optimiser and no second derivative, so they compile quickly. The rest is done by differences.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -48,7 +49,11 @@ def _height(study: Study, data: Arrays, position: Array) -> Array:
 
 def report_at(study: Study, data: Arrays, position: Array) -> Report:
     params = study.constrain(position, {}, data)[0]
-    latents, units = study.estimates(params, data), study.pointwise(params, data)
+    # Three hooks may ask for it, and it is traced once.
+    study, units = copy.copy(study), study.pointwise(params, data)
+    asked = study.pointwise
+    vars(study)["pointwise"] = lambda *given: units if given[0] is params and given[1] is data else asked(*given)
+    latents = study.estimates(params, data)
     values = {name: value for name, value in (params | study.derived(params)).items() if name[0] != "_"}
     return Report(
         values | {name: estimate for name, (estimate, _) in latents.items()},
