@@ -11,6 +11,7 @@ from jaxeco.errors import InputError, choices, listing
 from jaxeco.fitting.run import Fitting, data_source
 from jaxeco.inference import runtime
 from jaxeco.protocol.family import TABLES, Family
+from jaxeco.protocol.own_code import is_built_in
 from jaxeco.terms.formulas.parsing import parse_formula
 from jaxeco.terms.priors.given import Priors
 
@@ -36,17 +37,21 @@ def candidates_of(models: Mapping[str, Family], data: Any, options: dict[str, An
         )
     found, shed = Candidates({}, {}, {}), []
     for title, model in models.items():
-        every, unused = _every_formula(model, models, lists), []
+        every, unused, surveys = _every_formula(model, models, lists), [], {}
         for values in itertools.product(*lists[title].values()):
             changes = dict(zip(lists[title], values, strict=True))
-            words = [title] * (len(models) > 1) + [f"{key}({_shown(value).lstrip('~ ')})" for key, value in changes.items()]
+            words = [title] * (len(models) > 1) + [
+                f"{key}({_shown(value).lstrip('~ ')})" for key, value in changes.items()
+            ]
             name = " ".join(words)
             found.chosen[name] = {"model": title} if len(models) > 1 else {}
             found.chosen[name] |= {key: _shown(value) for key, value in changes.items()}
             try:
                 candidate = model.replace(candidates={}, **changes)
-                # Rows that lack a covariate of any candidate are left out of all.
-                survey = candidate.replace(candidates=every).survey(data)
+                if (reading := _reading(candidate, changes)) not in surveys:
+                    # Rows that lack a covariate of any candidate are left out of all.
+                    surveys[reading] = candidate.replace(candidates=every).survey(data)
+                survey = surveys[reading]
                 unused.append(_unused_priors(candidate, survey))
                 candidate = candidate.replace(priors={k: v for k, v in model.priors.items() if k not in unused[-1]})
                 found.fittings[name] = Fitting.bound(candidate, survey, options, data_source(model, data))
@@ -79,6 +84,14 @@ def _lists(model: Family) -> dict[str, list[Any]]:
 
 def _shown(value: Any) -> str:
     return str(value).lower() if isinstance(value, bool | None) else str(value).strip()
+
+
+def _reading(candidate: Family, changes: Mapping[str, Any]) -> str:
+    """What may bear on how the data are read. In our families, an option may and a formula's terms do not."""
+    is_ours = is_built_in(type(candidate))
+    return repr(
+        [(key, "~" if is_ours and str(each).lstrip().startswith("~") else each) for key, each in changes.items()]
+    )
 
 
 def _every_formula(model: Family, models: Mapping[str, Family], lists: Mapping[str, Any]) -> dict[str, list[str]]:

@@ -13,6 +13,7 @@ from jaxeco.checks.dispersion import Dispersion, dispersion
 from jaxeco.checks.maximum import agreeing, dispersion_cautions, maximum_cautions
 from jaxeco.data.survey import Survey
 from jaxeco.errors import Caution, InputError, listing
+from jaxeco.fitting.forecast import Forecast
 from jaxeco.inference import runtime
 from jaxeco.inference.maximum.estimates import estimates_at, refuse_too_large
 from jaxeco.inference.maximum.likelihood import Likelihood
@@ -59,12 +60,12 @@ def study_to_maximise(model: Family, survey: Survey) -> Study:
     return study
 
 
-def maximised(model: Family, survey: Survey, study: Study, options: Mapping[str, Any]) -> Maximised:
+def maximised(model: Family, survey: Survey, study: Study, options: Mapping[str, Any], quiet: bool = True) -> Maximised:
     seed, c_hat, test = options["seed"], options["c_hat"], None
     with runtime.computing("double", runtime.devices_named(options["device"])[0]):
         likelihood = Likelihood(study, study.observed)
         try:
-            summit = search(likelihood, seed, options.get("least_starts", STARTS))
+            summit = search(likelihood, seed, options.get("least_starts", STARTS), Forecast("This fit", "", quiet))
         except InputError as error:
             raise InputError(f"{survey.name}: {error}") from None
         if c_hat == ESTIMATE:

@@ -143,7 +143,7 @@ class Fitting:
             say(describe(self.survey), *self.survey.account.lines())
         fitting = self
         while True:
-            result = fitting._maximum() if self.options.get("method") == MAXIMUM else fitting._posterior(quiet)
+            result = fitting._maximum(quiet) if self.options.get("method") == MAXIMUM else fitting._posterior(quiet)
             fitted = as_fitted(result)
             draws = {name: each[0, :1] for name, each in fitted.draws.items()} if fitted.is_maximum else None
             if (wider := fitting.model.widened(fitting.study, draws or fitted.flat_draws)) is None:
@@ -169,9 +169,9 @@ class Fitting:
             "versions": storage.versions(),
         }
 
-    def _maximum(self) -> Fit:
+    def _maximum(self, quiet: bool) -> Fit:
         clock = runtime.Clock()
-        tree, record, cautions = maximised(self.model, self.survey, self.study, self.options)
+        tree, record, cautions = maximised(self.model, self.survey, self.study, self.options, quiet)
         run = self._record(self.model.settings() | {"priors": {}}, cautions) | record | {"cpu_seconds": clock.read()}
         return Fit(tree, run, self.survey, self.model, study=self.study)
 

@@ -16,6 +16,7 @@ from jaxeco.errors import Caution, InputError
 from jaxeco.fitting.candidates import Candidates
 from jaxeco.fitting.defaults import MAXIMUM, POSTERIOR
 from jaxeco.fitting.fit import Fit, as_fitted, load_fit
+from jaxeco.fitting.forecast import Forecast
 from jaxeco.fitting.maximum import ESTIMATE
 from jaxeco.fitting.model_set import FITS_FOLDER, KIND, ModelSet, begun
 from jaxeco.fitting.run import Fitting, describe, print_priors
@@ -116,6 +117,8 @@ class SetRun:
         waiting, self.fits = {name: each for name, each in fittings.items() if name not in saved}, self.fits | saved
         if saved and not self.quiet:
             say(f"Resuming: {len(saved)} of {len(fittings)} are saved already.")
+        advice = "If it is stopped, the same command resumes it." * (self.folder is not None)
+        forecast, done = Forecast("This model set", advice, self.quiet), 0
         with progress(title, len(fittings), self.quiet or not waiting, len(saved)) as advance:
             for name, result in self._results(waiting):
                 if isinstance(result, Fit):
@@ -125,6 +128,9 @@ class SetRun:
                 elif name not in self.fits:
                     self.candidates.failures[name] = result
                 advance(1)
+                # Those that run side by side end together, so the pace is known only after each round.
+                if (done := done + 1) % runtime.cores() == 0:
+                    forecast(runtime.cores() / len(waiting))
 
     def _saved(self, name: str, fitting: Fitting) -> Fit | None:
         if self.folder is not None and storage.held_in(own := self.folder / self._place(name)) == fitting.fingerprint:

@@ -38,14 +38,20 @@ class Summit(NamedTuple):
         return self.curvatures < _least_curvature(self.curvatures)
 
 
-def search(likelihood: Likelihood, seed: int, least_starts: int = STARTS) -> Summit:
+def search(
+    likelihood: Likelihood, seed: int, least_starts: int = STARTS, tick: Callable[[float], None] = lambda _: None
+) -> Summit:
+    """`tick` is told of each share of the work as it is done. What follows the starts costs about two of them."""
     starts, ends = likelihood.starts(seed), []
+    likelihood(starts[0])
+    tick(0)
     for count, start in enumerate(starts, 1):
         end = climb(likelihood, start)
         # A long step can land on a plateau, which is no maximum. From nearer in, a true boundary is reached again.
         if np.abs(end[1] - starts[0]).max(initial=0) > FAR:
             end = max(end, climb(likelihood, pulled_in(end[1], starts[0])), key=lambda each: each[0])
         ends += [end] * bool(np.isfinite(end[0]))
+        tick(1 / (least_starts + 2))
         heights = [height for height, _ in ends]
         if len(ends) >= least_starts and (np.ptp(heights) < SAME_HEIGHT or count >= STARTS_IN_DOUBT):
             break
