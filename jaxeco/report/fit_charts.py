@@ -73,7 +73,7 @@ def posterior_charts(fit: Fitted, names: Names, prior: Mapping[str, np.ndarray] 
             wide = charts.bin_edges(near if len(near) > 100 else values, whole)
             heights = np.repeat(densities(before, wide), 2)
             marks.append(Line(x=np.repeat(wide, 2)[1:-1], y=heights, colour=COLOURS[1], label="prior"))
-        yield Chart(spoken(row), marks, row, "probability" if whole else "density", caption)
+        yield Chart(spoken(row, fit.meanings), marks, row, "probability" if whole else "density", caption)
 
 
 def trace_charts(fit: Fitted, names: Names) -> Iterator[Chart]:
@@ -97,7 +97,7 @@ def series_charts(fit: Fitted, names: Names = None) -> Iterator[Chart]:
         values, axes = np.where(np.isfinite(values), values, np.nan), list(quantity.axes)
         timed = [at for kind in TIME_AXES for at, axis in enumerate(axes) if axis.rpartition("_")[2] == kind]
         if timed and quantity.shape[timed[0]] > 1 and not name.endswith("_coef"):
-            yield _over_time(name, quantity, values, timed[0], fit.band_words)
+            yield _over_time(name, quantity, values, timed[0], fit)
         elif name.endswith("_coef") and len(axes) == 2 and quantity.shape[1] <= MOST_ROWS:
             first, second = quantity.axes.values()
             for at, term in enumerate(second):
@@ -106,10 +106,12 @@ def series_charts(fit: Fitted, names: Names = None) -> Iterator[Chart]:
             labels = [row[len(name) + 1 : -1] for row in quantity.rows(name)]
             kept = np.array(labels) != INTERCEPT
             values, labels = values.reshape(3, -1)[:, kept], [label for label in labels if label != INTERCEPT]
-            yield _listed(spoken(name), labels, values, name.endswith("_coef") or "_by_" in name, fit.band_words)
+            yield _listed(
+                spoken(name, fit.meanings), labels, values, name.endswith("_coef") or "_by_" in name, fit.band_words
+            )
 
 
-def _over_time(name: str, quantity: Quantity, values: np.ndarray, position: int, words: str) -> Chart:
+def _over_time(name: str, quantity: Quantity, values: np.ndarray, position: int, fit: Fitted) -> Chart:
     axis = list(quantity.axes)[position]
     labels, others = quantity.axes[axis], Quantity({key: own for key, own in quantity.axes.items() if key != axis})
     lines = np.moveaxis(values, position + 1, -1).reshape(3, others.size, len(labels))
@@ -129,8 +131,8 @@ def _over_time(name: str, quantity: Quantity, values: np.ndarray, position: int,
             marks.append(Points(x=x, y=middle, low=low, high=high, colour=shade))
         marks.append(Line(x=x, y=middle, colour=shade, label=row[1:-1]))
     rest = f" The first {count} of {others.size:,} series are drawn." * (others.size > count)
-    title = f"{spoken(name)} by {axis.rpartition('_')[2]}"
-    return Chart(title, marks, axis.rpartition("_")[2], name, words + rest, columns=None if spaced else labels)
+    title = f"{spoken(name, fit.meanings)} by {axis.rpartition('_')[2]}"
+    return Chart(title, marks, axis.rpartition("_")[2], name, fit.band_words + rest, columns=None if spaced else labels)
 
 
 def _listed(title: str, labels: list[str], values: np.ndarray, is_effect: bool, words: str) -> Chart:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,13 +25,36 @@ MEANINGS = {
     "density": "density",
     "occupied": "the number of occupied sites",
     "richness": "the number of species",
+    "abundance": "mean abundance at a site",
     "psi": "occupancy",
     "phi": "apparent survival",
     "S": "survival",
     "gamma": "colonisation",
     "epsilon": "local extinction",
     "lambda": "population growth",
+    "recruits": "recruitment",
+    "F": "fidelity",
+    "leave": "temporary emigration",
+    "stay_away": "the probability of staying away",
+    "growth": "population growth",
+    "availability": "availability",
     "p": "detection probability",
+    "g0": "detection at the activity centre",
+    "r": "the probability that a death is reported",
+    "false_positive": "the probability of a false detection",
+    "certain": "the share of true detections that are certain",
+    "B": "the number of new arrivals",
+    "U": "the number of unmarked animals",
+    "entry": "the share of animals that enter",
+    "marked_alive": "the number of marked animals alive",
+    "unseen": "the number on no list",
+    "N_region": "abundance by region",
+    "turnover": "turnover",
+    "alpha": "the probability of a correct identification",
+    "ghosts": "the number of false identities",
+    "catch_rate": "the catch rate",
+    "zero_inflation": "the share of unsuitable sites",
+    "heterogeneity_sd": "the spread of detection among animals",
 }
 """What the field's usual symbols stand for, with the likeliest answers to a study's question first."""
 DOUBTING = ("not_identified", "prior_bound", "not_converged", "boundary", "several_maxima", "prior_pull")
@@ -57,15 +80,22 @@ def software(run: Mapping[str, Any]) -> str:
     return " on ".join(f"{shown} {versions.get(shown.lower(), '')}".strip() for shown in ("jaxeco", "JAX"))
 
 
-def spoken(name: str) -> str:
-    """A quantity at the start of a sentence. A symbol keeps its case."""
-    meaning = MEANINGS.get(name)
-    return name if meaning is None else sentence(meaning) + f" ({name})" * (name not in meaning.split())
+def spoken(name: str, meanings: Mapping[str, str] | None = None) -> str:
+    """A quantity or a row at the start of a sentence. A symbol keeps its case. `meanings` are the family's own."""
+    meaning = (MEANINGS | dict(meanings or {})).get(name.partition("[")[0])
+    return name if not meaning else sentence(meaning) + f" ({name})" * (name not in meaning.split())
 
 
-def in_order(quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
+def legend(fit: Fitted) -> list[str]:
+    """The words for the names in a summary, in one line."""
+    meanings, stems = MEANINGS | dict(fit.meanings), (name.removesuffix("_coef") for name in fit.quantities)
+    found = {name: meanings[name] for name in stems if meanings.get(name) and name not in meanings[name].split()}
+    return ["; ".join(f"{name} is {meaning}" for name, meaning in found.items()) + "."] * bool(found)
+
+
+def in_order(quantities: Mapping[str, Quantity], first: Iterable[str] = ()) -> dict[str, Quantity]:
     """The quantities that have any element, with the answers first and the random effects last."""
-    rank = {name: at for at, name in enumerate(MEANINGS)}
+    rank = {name: at for at, name in enumerate(dict.fromkeys([*first, *MEANINGS]))}
     order = sorted(quantities, key=lambda name: ("_by_" in name, rank.get(name.removesuffix("_coef"), len(rank))))
     return {name: quantities[name] for name in order if quantities[name].size}
 
@@ -80,7 +110,9 @@ def answer(fit: Fitted) -> list[str]:
 
 def _findings(fit: Fitted) -> Iterator[str]:
     doubts = " ".join(f" {each.message} " for each in fit.warnings if each.code in DOUBTING)
-    for name, quantity in in_order(fit.quantities).items():
+    # What the user derived is the question that they asked.
+    first = [*fit.run["model"].get("derived", {}), *MEANINGS, *fit.meanings]
+    for name, quantity in in_order(fit.quantities, first).items():
         if "_by_" in name or name in fit.findings.covers:
             continue
         rows, middle = fit.summary.loc[quantity.rows(name)], fit.band[0]
@@ -89,18 +121,18 @@ def _findings(fit: Fitted) -> Iterator[str]:
         if name.endswith("_coef") and len(quantity.axes) == 1:
             stem = name.removesuffix("_coef")
             if found := _slopes(stem, quantity, _chances_positive(fit, name), fit.run["model"].get(stem)):
-                yield found + flag
+                yield f"{spoken(stem, fit.meanings)} {found}.{flag}"
         elif name.endswith("_coef") or not len(rows := rows[rows[middle].notna()]):
             continue
         elif quantity.size == 1:
-            yield f"{spoken(rows.index[0])} is {estimate(rows.iloc[0])}.{flag}"
+            yield f"{spoken(rows.index[0], fit.meanings)} is {estimate(rows.iloc[0])}.{flag}"
         elif len(rows) <= 3:
             each = (f"{estimate(row)} for {_place(str(at), quantity)}" for at, row in rows.iterrows())
-            yield f"{spoken(name)} is {'; '.join(each)}.{flag}"
+            yield f"{spoken(name, fit.meanings)} is {'; '.join(each)}.{flag}"
         else:
             ends = (rows[middle].idxmin(), rows[middle].idxmax())
             low, high = (f"{number(rows[middle][at])} ({_place(str(at), quantity)})" for at in ends)
-            yield f"{spoken(name)} runs from {low} to {high}.{flag}"
+            yield f"{spoken(name, fit.meanings)} runs from {low} to {high}.{flag}"
 
 
 def _chances_positive(fit: Fitted, name: str) -> np.ndarray:
@@ -112,6 +144,8 @@ def _chances_positive(fit: Fitted, name: str) -> np.ndarray:
 
 
 def estimate(row: Any) -> str:
+    if row.get("se", row.get("sd")) == 0 and not row.get("mode", math.nan) >= 0:
+        return f"{number(row.get('estimate', row.get('q50')))} (not estimated)"
     if "estimate" in row:
         span = f"95% interval {number(row['low'])} to {number(row['high'])}"
         return f"{number(row['estimate'])} ({'no interval' if math.isnan(row['low']) else span})"
@@ -154,4 +188,4 @@ def _slopes(name: str, quantity: Quantity, positive: np.ndarray, formula: object
         else:
             groups["depends on" if not is_straight else "rises with" if share > 0.5 else "falls with"].append(column)
     parts = [f"{words} {listing(found, 5)}" for words, found in groups.items() if found]
-    return f"{spoken(name)} {'; '.join(parts)}." * bool(parts)
+    return "; ".join(parts)

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from operator import itemgetter
 from typing import Any, Self
@@ -83,15 +84,22 @@ class Fitted:
         return [Caution(**entry) for entry in self.run["warnings"]]
 
     @property
+    def family(self) -> type[Family]:
+        """One that is defined in Python need not be there to read a summary."""
+        with suppress(InputError):
+            return family_named(self.run["model"]["family"]) if self._model is None else type(self._model)
+        return Family
+
+    @property
+    def meanings(self) -> Mapping[str, str]:
+        """The family's own words for its quantities. What the user derived has only the name that they gave it."""
+        return {**getattr(self.family, "meanings", {}), **dict.fromkeys(self.run["model"].get("derived", {}), "")}
+
+    @property
     def unit_notes(self) -> list[str]:
-        """Sentences that give the units which the survey knows."""
-        try:
-            family = family_named(self.run["model"]["family"]) if self._model is None else type(self._model)
-        except InputError:  # A family that is defined in Python need not be there to read a summary.
-            return []
         area = self.survey.facts.get("units", {}).get("area")
         has_density = any(name.startswith("density") for name in self.quantities)
-        return family.unit_notes(self.survey, self.quantities) or [f"Density is per {area}."] * bool(
+        return self.family.unit_notes(self.survey, self.quantities) or [f"Density is per {area}."] * bool(
             area and has_density
         )
 

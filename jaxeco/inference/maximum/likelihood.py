@@ -18,6 +18,8 @@ from jaxeco.terms.node import Arrays
 
 STEP = 1e-5
 MOST_STARTS = 40
+SMALL_DATA = 20_000
+"""With fewer numbers than this, what runs a few hundred times is not worth compiling with care."""
 
 
 class Report(NamedTuple):
@@ -71,12 +73,15 @@ class Likelihood:
     def __init__(self, study: Study, observed: Arrays) -> None:
         self.study, self.size = study, study.size
         self._arrays = jax.device_put(study)
-        self.data = runtime.compiled(_prepare, self._arrays, observed)(self._arrays, observed)
-        self._height, self._report = (self.program(function) for function in (_height, report_at))
+        is_small = sum(np.size(leaf) for leaf in jax.tree.leaves((study, observed))) < SMALL_DATA
+        prepare = runtime.begun(_prepare, self._arrays, observed, briefly=is_small)
+        self._example = self._arrays, prepare.returns, np.zeros(self.size)
+        self._height, self._report = self.program(_height), self.program(report_at, briefly=is_small)
+        self.data = prepare(self._arrays, observed)
 
-    def program(self, function: Callable[..., Any], *examples: Any, **static: Any) -> Callable[..., Any]:
+    def program(self, function: Callable[..., Any], *examples: Any, **options: Any) -> Callable[..., Any]:
         """`function(study, data, position, ...)` compiled, as a function of its arguments from the position on."""
-        compiled = runtime.compiled(function, self._arrays, self.data, np.zeros(self.size), *examples, **static)
+        compiled = runtime.begun(function, *self._example, *examples, **options)
         return lambda *arguments: compiled(self._arrays, self.data, *arguments)
 
     def starts(self, seed: int) -> np.ndarray:
@@ -84,7 +89,7 @@ class Likelihood:
         if type(self.study).first_position is Study.first_position:  # Random numbers are slow to compile.
             starts = np.random.default_rng(seed).uniform(-1.5, 1.5, (MOST_STARTS, self.size))
             return starts * (np.arange(MOST_STARTS) > 0)[:, None]
-        starts = runtime.run(_starts, self._arrays, self.data, runtime.key_for(seed))
+        starts = runtime.run(_starts, self._arrays, self.data, runtime.key_for(seed), briefly=True)
         return np.concatenate([starts.mean(0, keepdims=True), starts[1:]])
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
