@@ -18,7 +18,7 @@ from jaxeco.protocol.family import Family
 from jaxeco.report.fit_report import check_section, fit_fragment, fit_page
 from jaxeco.report.maximum_wording import likelihood_line
 from jaxeco.report.page import add_report, render
-from jaxeco.report.wording import legend
+from jaxeco.report.wording import for_readers, legend
 from jaxeco.results import prediction, storage, units
 from jaxeco.results.estimates import real_parameters
 from jaxeco.results.fitted import Fitted
@@ -149,13 +149,14 @@ class Fit:
     def __repr__(self) -> str:
         run, fitted = self.run, self._fitted
         heading, notes = f"{run['model']['family']} on {fitted.survey.name}", [*legend(fitted), *fitted.notes]
+        rows = [row for name, each in for_readers(fitted.quantities).items() for row in each.rows(name)]
         if fitted.is_maximum:
             return "\n".join(
                 [f"{heading}, by maximum likelihood", as_text(fitted.summary), *notes, likelihood_line(run)]
             )
         heading += f": {run['chains']} chains of {run['draws']:,} draws, "
         heading += f"{run['cpu_seconds']['sample']:.2g} CPU seconds of sampling"
-        return "\n".join([heading, as_text(fitted.summary[SHOWN]), *notes])
+        return "\n".join([heading, as_text(fitted.summary.loc[rows, SHOWN]), *notes])
 
 
 def _tree_file(run: dict[str, Any]) -> str:

@@ -211,6 +211,7 @@ class Fitting:
             *bound_cautions(study, posterior.values),
             *identifiability_cautions(study, posterior.draws),
             *(Caution(*entry) for entry in study.cautions(posterior.values)),
+            *(Caution(*entry) for entry in study.term_cautions(posterior.values)),
         ]
         run = self._record(spelt_out(self.model, study), cautions) | {
             **effort._asdict(),

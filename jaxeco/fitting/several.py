@@ -144,11 +144,13 @@ def by_name(arguments: Sequence[Any]) -> dict[str, Any]:
 
 def _is_model(given: Any) -> bool:
     if isinstance(given, str | os.PathLike):
-        return Path(given).is_file() or (Path(given).suffix.casefold() == ".toml" and not Path(given).is_dir())
+        return Path(given).suffix.casefold() == ".toml" and not Path(given).is_dir()
     return isinstance(given, Family)
 
 
 def holds_models(named: Mapping[str, Any]) -> bool:
+    if named and all(isinstance(each, str | os.PathLike) and Path(each).is_file() for each in named.values()):
+        return True
     if pair := first_unlike({name: _is_model(each) for name, each in named.items()}) if named else None:
         raise InputError(
             f"Only one of {' and '.join(pair)} is a model. Give either models, or fits and their folders. In Python, "

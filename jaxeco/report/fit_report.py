@@ -8,6 +8,7 @@ import pandas as pd
 from jaxeco.checks.predictive import Replicates, prior_draws, replicates
 from jaxeco.report import fit_charts, maximum_wording, wording
 from jaxeco.report.effect_charts import effect_charts
+from jaxeco.report.maps import surface_charts
 from jaxeco.report.methods import posterior_methods
 from jaxeco.report.page import MOST_ROWS, Section, model_section, render
 from jaxeco.results.estimates import NOTE, real_parameters
@@ -33,6 +34,7 @@ def fit_page(fit: Fitted, checks: bool = False) -> str:
         opening.tabulate(table, title, "Fit.tables() has them all.")
     if not fit.is_maximum:
         estimates.draw(partial(fit_charts.posterior_charts, fit, fit_charts.scalars(fit)), 9)
+    estimates.draw(partial(surface_charts, fit.findings.maps), 8)
     estimates.draw(partial(fit_charts.detection_charts, fit), 1)
     estimates.draw(partial(effect_charts, fit, quick=True), 9)
     estimates.draw(partial(fit_charts.series_charts, fit, _arrays(fit)), 12)
@@ -69,7 +71,9 @@ def fit_fragment(fit: Fitted) -> str:
 
 def _arrays(fit: Fitted) -> list[str]:
     """One formula's coefficients are left out: on a common axis, a slope per metre would look like none."""
-    arrays = {name: each for name, each in wording.in_order(fit.quantities).items() if each.size > 1}
+    arrays = {
+        name: each for name, each in wording.in_order(wording.for_readers(fit.quantities)).items() if each.size > 1
+    }
     return [
         name
         for name, each in arrays.items()
@@ -86,7 +90,7 @@ def _page(fit: Fitted, sections: list[Section], whole: bool) -> str:
 
 def _summary(fit: Fitted, title: str, most: int) -> Section:
     """A long summary is cut within its long arrays, so that every quantity is there."""
-    quantities, summary = wording.in_order(fit.quantities), fit.summary
+    quantities, summary = wording.in_order(wording.for_readers(fit.quantities)), fit.summary
     share = max((n for n in range(1, most + 1) if sum(min(q.size, n) for q in quantities.values()) <= most), default=1)
     shown = summary.loc[[row for name, quantity in quantities.items() for row in quantity.rows(name)[:share]]]
     shown = shown if fit.is_maximum else shown[SHOWN]

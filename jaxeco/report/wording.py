@@ -100,6 +100,11 @@ def in_order(quantities: Mapping[str, Quantity], first: Iterable[str] = ()) -> d
     return {name: quantities[name] for name in order if quantities[name].size}
 
 
+def for_readers(quantities: Mapping[str, Quantity]) -> dict[str, Quantity]:
+    """Without the weights of a spatial field's basis, which are hundreds, and mean nothing one by one."""
+    return {name: each for name, each in quantities.items() if not name.endswith("_by_spatial")}
+
+
 def answer(fit: Fitted) -> list[str]:
     own, sentences = fit.findings.sentences, list(_findings(fit))
     most = max(MOST_SENTENCES - len(own), 3)

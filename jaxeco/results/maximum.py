@@ -50,7 +50,8 @@ class FittedMaximum(Fitted):
     @cached_property
     def errors(self) -> pd.DataFrame:
         """The summary, with the limits and the kind of each row's interval."""
-        return self.tree["maximum"].to_dataset().to_dataframe()
+        table = self.tree["maximum"].to_dataset().to_dataframe()
+        return table.set_axis(pd.Index([*map(str, table.index)], name="name"))
 
     @property
     def summary(self) -> pd.DataFrame:

@@ -24,12 +24,13 @@ class Surface(Likelihood):
     def __call__(self, position):
         if not np.isfinite(value := self.height(position)):
             return -np.inf, np.zeros(self.size)
-        return value, differences(lambda at: np.array([self.height(at)]), position)[0]
+        with np.errstate(invalid="ignore"):
+            return value, differences(lambda at: np.array([self.height(at)]), position)[0]
 
 
 def warned(summit, tied=()):
     found = SimpleNamespace(boundary=[], ridge=[], tied=tied)
-    return {code: message for code, message in maximum_cautions(summit, found, False)}
+    return dict(maximum_cautions(summit, found, False))
 
 
 @pytest.mark.parametrize(("drop", "is_warned"), [(1.0, True), (12.0, False)])
