@@ -93,7 +93,7 @@ class Fitted:
     @property
     def meanings(self) -> Mapping[str, str]:
         """The family's own words for its quantities. What the user derived has only the name that they gave it."""
-        return {**getattr(self.family, "meanings", {}), **dict.fromkeys(self.run["model"].get("derived", {}), "")}
+        return {**self.family.meanings, **dict.fromkeys(self.run["model"].get("derived", {}), "")}
 
     @property
     def unit_notes(self) -> list[str]:

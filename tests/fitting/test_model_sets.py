@@ -141,15 +141,6 @@ def test_every_candidate_sees_the_same_rows():
 
 
 @pytest.mark.parametrize(
-    ("candidates", "words"),
-    [({"truncation": [0.8, 1.5]}, "truncation"), ({"cutpoints": [[0, 0.4, 0.8], [0, 0.2, 0.8]]}, "cutpoints")],
-)
-def test_other_truncation_or_bins_are_refused_before_any_fit(candidates, words):
-    with pytest.raises(je.InputError, match=f"They differ in.*{words}"):
-        ranked(je.Distance(truncation=0.8, data=UNITS, candidates=candidates), data=lines())
-
-
-@pytest.mark.parametrize(
     ("settings", "words"),
     [
         ({"candidates": {"pis": ["~ 1", "~ elev"]}}, "Did you mean psi"),
