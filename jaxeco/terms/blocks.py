@@ -10,18 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from numpyro.distributions import ImproperUniform, biject_to, constraints
+from numpyro.distributions import ImproperUniform, constraints
 
 from jaxeco.errors import InputError
-from jaxeco.terms.gamma import LOG_ROOT_TWO_PI
 from jaxeco.terms.labels import Quantity
-from jaxeco.terms.links import log_probabilities, logit, sigmoid
+from jaxeco.terms.links import logit
 from jaxeco.terms.node import Arrays, Node, host, static
-from jaxeco.terms.priors.given import PROBABILITY, REAL, Priors, Range, checked, spell, support_of
-from jaxeco.terms.priors.text import FIXED, Prior, as_prior
+from jaxeco.terms.priors.densities import (
+    beta_shapes,
+    constrained,
+    free_shape_of,
+    inspected,
+    normal_log_density,
+    stretched,
+)
+from jaxeco.terms.priors.given import PROBABILITY, REAL, Priors, Range, spell
+from jaxeco.terms.priors.text import FIXED, TRANSFORMED, Prior, as_prior
+
+__all__ = ["SCALAR", "Block", "Parameter", "beta_shapes", "normal_log_density", "stretched"]
 
 SCALAR = Quantity()
-STRETCH, STRETCH_FROM = 2.5, 2.0
 
 
 class Block(Node):
@@ -117,7 +125,7 @@ class Parameter(Block):
         for prior, _ in runs:
             if prior.name == "Centred":
                 raise InputError(f"The prior on {name} cannot be Centred, which is only for an Intercept.")
-            support, shape, event_shape, free_shape = _inspect(prior, name)
+            support, shape, event_shape, free_shape = inspected(prior, name)
             if support[0] < allowed[0] or support[1] > allowed[1]:
                 raise InputError(
                     f"{name} lies between {allowed[0]:g} and {allowed[1]:g}, but its prior {prior} reaches outside. "
@@ -182,10 +190,9 @@ class Parameter(Block):
     def constrain(self, free: Array, earlier: Arrays) -> tuple[Arrays, Array]:
         if self.joint:
             prior = self.runs[0][0]
-            shape = biject_to(prior.build().support).inverse_shape(self.shape)
-            value, log_prior = _constrain(prior, free.reshape(shape))
+            value, log_prior = constrained(prior, free.reshape(free_shape_of(prior, self.shape)))
             return {self.name: value}, log_prior
-        values, log_priors = zip(*(_constrain(prior, piece) for prior, piece in self._pieces(free)), strict=True)
+        values, log_priors = zip(*(constrained(prior, piece) for prior, piece in self._pieces(free)), strict=True)
         named = {self.name: self._joined(values)}
         if all(beta_shapes(prior) for prior, _ in self.runs):
             named[f"_logit_{self.name}"] = stretched(free)[0].reshape(self.shape)
@@ -202,6 +209,11 @@ class Parameter(Block):
         return {self.name: self.numpyro_site(self.name)}
 
     def numpyro_site(self, site: str) -> Any:
+        if any(prior.name == TRANSFORMED for prior, _ in self.runs):  # NumPyro would misjudge its support.
+            free = numpyro.sample(f"{site}_free", ImproperUniform(constraints.real, (), (self.size,)))
+            values, log_prior = Parameter.constrain(self, jnp.asarray(free), {})
+            numpyro.factor(f"{site}_prior", log_prior)
+            return numpyro.deterministic(site, values[self.name])
         is_one = len(self.runs) == 1 and self.runs[0][0].name != FIXED
         pieces = [
             built.mean
@@ -221,80 +233,3 @@ class Parameter(Block):
     def fixed_values(self) -> dict[str, np.ndarray]:
         values = [prior["value"] if prior.name == FIXED else math.nan for prior, _ in self.runs]
         return {self.name: np.repeat(values, [count for _, count in self.runs]).reshape(self.shape)}
-
-
-def beta_shapes(prior: Prior) -> tuple[float, float] | None:
-    """The two shapes of a prior that is a beta distribution with scalar arguments, as Uniform(0, 1) is."""
-    if prior.name == "Uniform" and (prior["low"], prior["high"]) == (0, 1):
-        return 1.0, 1.0
-    if prior.name == "Beta" and all(isinstance(value, float) and value > 0 for _, value in prior.arguments):
-        return prior["concentration1"], prior["concentration0"]
-    return None
-
-
-def _is_plain_normal(prior: Prior) -> bool:
-    return (
-        prior.name == "Normal" and all(isinstance(value, float) for _, value in prior.arguments) and prior["scale"] > 0
-    )
-
-
-def _inspect(prior: Prior, name: str) -> tuple[Range, tuple[int, ...], tuple[int, ...], tuple[int, ...]]:
-    """Support, shape, event shape and free event shape. The commonest priors are known without starting JAX."""
-    if prior.name == FIXED:
-        return (prior["value"], prior["value"]), (), (), ()
-    if beta_shapes(prior) or _is_plain_normal(prior):
-        return PROBABILITY if beta_shapes(prior) else REAL, (), (), ()
-    built = checked(prior, name)
-    try:
-        free_shape = biject_to(built.support).inverse_shape(built.event_shape)
-    except NotImplementedError:
-        raise InputError(f"The prior on {name}, {prior}, has a support that NUTS cannot sample. Use another.") from None
-    return support_of(built), built.shape(), built.event_shape, free_shape
-
-
-def stretched(free: Array) -> tuple[Array, Array]:
-    """A logit that grows STRETCH times as fast as the free coordinate far out, and the log of its slope.
-
-    A probability that may be near 0 or 1 has a long tail in its logit, which NUTS crosses slowly. This shortens it.
-    A probit would shorten it more, but its steepening walls cause divergences.
-    """
-    nearness = jax.lax.rsqrt(1 + (free / STRETCH_FROM) ** 2)
-    return free * (STRETCH - (STRETCH - 1) * nearness), jnp.log(STRETCH - (STRETCH - 1) * nearness**3)
-
-
-def _constrain(prior: Prior, free: Array) -> tuple[Array, Array]:
-    """The commonest priors are written out on the free scale, where they cost least and cannot round to a bound."""
-    if prior.name == FIXED:
-        return free, jnp.zeros(())
-    if shapes := beta_shapes(prior):
-        a, b = shapes
-        log_odds, log_slope = stretched(free)
-        log_p, log_q = log_probabilities(log_odds)
-        log_beta = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
-        return sigmoid(log_odds), jnp.sum(a * log_p + b * log_q + log_slope) - free.size * log_beta
-    if _is_plain_normal(prior):
-        return free, normal_log_density((free - prior["loc"]) / prior["scale"]) - free.size * math.log(prior["scale"])
-    if prior.name == "Dirichlet":
-        return constrain_shares(np.array(prior["concentration"]), free)
-    built = prior.build()
-    transform = biject_to(built.support)
-    value = transform(free)
-    return value, jnp.sum(built.log_prob(value)) + jnp.sum(transform.log_abs_det_jacobian(free, value))
-
-
-def constrain_shares(concentration: np.ndarray, free: Array) -> tuple[Array, Array]:
-    """Stick-breaking, under which the broken-off fractions of a Dirichlet are independent betas."""
-    classes = concentration.shape[-1]
-    a = concentration[..., :-1]
-    b = np.cumsum(concentration[..., ::-1], -1)[..., ::-1][..., 1:]
-    log_odds, log_slope = stretched(free)
-    log_taken, log_left = log_probabilities(log_odds + np.log(a / b))
-    log_gamma = np.vectorize(math.lgamma, otypes=[float])
-    log_prior = jnp.sum(a * log_taken + b * log_left + log_slope - (log_gamma(a) + log_gamma(b) - log_gamma(a + b)))
-    # Products with constant matrices stand for a cumulative sum and a pad, and fuse better than those do.
-    log_shares = log_taken @ np.eye(classes - 1, classes) + log_left @ np.triu(np.ones((classes - 1, classes)), 1)
-    return jnp.exp(log_shares), log_prior
-
-
-def normal_log_density(standard: Array) -> Array:
-    return -0.5 * jnp.sum(standard**2) - standard.size * LOG_ROOT_TWO_PI

@@ -6,9 +6,10 @@ import numpy as np
 from jax import Array
 
 from jaxeco.errors import InputError, listing
-from jaxeco.terms.blocks import Block, Parameter, constrain_shares
+from jaxeco.terms.blocks import Block, Parameter
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, static
+from jaxeco.terms.priors.densities import constrain_shares
 from jaxeco.terms.priors.given import PROBABILITY, Priors
 
 ROUNDING = 1e-9

@@ -1,10 +1,13 @@
 """The priors that a user gave, handed out by name to the parameters that ask for them."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 
+import jax
 import numpy as np
-from numpyro.distributions import Distribution, constraints
+import numpyro.distributions as dist
+from numpyro.distributions import Distribution, constraints, transforms
 
 from jaxeco.errors import InputError, choices
 from jaxeco.terms.labels import Quantity, plain
@@ -15,6 +18,7 @@ Range = tuple[float, float]
 REAL: Range = (-math.inf, math.inf)
 POSITIVE: Range = (0.0, math.inf)
 PROBABILITY: Range = (0.0, 1.0)
+_NO_DENSITY = re.compile("Delta|Hurdle|ZeroInflated|Censored|Masked|^Unit$")
 
 
 class Priors:
@@ -65,6 +69,11 @@ class Priors:
 
 def checked(prior: Prior, key: str) -> Distribution:
     """The distribution, or a refusal if its arguments are out of range."""
+    for name in filter(_NO_DENSITY.search, _names_in(prior)):
+        raise InputError(
+            f"{key} is continuous, and {name} puts weight on single values or is no density. Use one such as Normal or "
+            "Uniform, or give a known value in [fixed]."
+        )
     try:
         built = prior.build(validate=True)
         if prior.name in ("Uniform", "LogUniform") and not np.all(np.less(prior["low"], prior["high"])):
@@ -74,10 +83,48 @@ def checked(prior: Prior, key: str) -> Distribution:
         raise InputError(f"The prior on {key}, {prior}, is not valid: {cause}. Mend its arguments.") from None
     if not isinstance(built, Distribution) or built.is_discrete:
         raise InputError(f"{key} is continuous, and {prior} is no prior for it. Use one such as Normal or Uniform.")
+    if cause := _misjudged(built):
+        raise InputError(f"The prior on {key}, {prior}, cannot be used: {cause}.")
     return built
 
 
+def _names_in(part: object) -> list[str]:
+    if isinstance(part, Prior):
+        return [part.name, *_names_in(tuple(value for _, value in part.arguments))]
+    return [name for item in part for name in _names_in(item)] if isinstance(part, tuple) else []
+
+
+def _misjudged(built: Distribution) -> str | None:
+    """Why NumPyro's density, or its idea of the support, would be wrong for this distribution."""
+    if type(built) is dist.FoldedDistribution and support_of(built.base_dist) != REAL:
+        return "only a distribution on all the real numbers can be folded. Truncate it instead"
+    if type(built) is dist.TransformedDistribution:
+        if np.isnan(support_of(built)).any():
+            return "a power needs a distribution of positive numbers"
+        if built.shape() != built.base_dist.shape():
+            return "its transform has more values than its distribution. Give that a list too"
+        return _misjudged(built.base_dist)
+    if isinstance(built, dist.MixtureSameFamily | dist.MixtureGeneral):
+        parts = (
+            built.component_distributions if isinstance(built, dist.MixtureGeneral) else [built.component_distribution]
+        )
+        ends = [getattr(part.support, end, 0.0) for part in parts for end in ("lower_bound", "upper_bound")]
+        is_plain = all(
+            type(part) is not dist.TransformedDistribution and not np.ndim(end) for part in parts for end in ends
+        )
+        if not is_plain or len({*map(support_of, parts)}) > 1:
+            return "the parts of a mixture must all have one range, and no transform"
+    return None
+
+
 def support_of(built: Distribution) -> Range:
+    if type(built) is dist.TransformedDistribution:
+        ends = np.reshape(support_of(built.base_dist), (2, *(1,) * len(built.shape())))
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            for step in built.transforms:  # Each that a prior may name is monotone, but for a power below zero.
+                is_undefined = isinstance(step, transforms.PowerTransform) and (ends < 0).any()
+                ends = ends * np.nan if is_undefined else np.asarray(step(ends))
+        return round(float(ends.min()), 14) + 0.0, round(float(ends.max()), 14)
     support = built.support
     while isinstance(support, constraints.independent):
         support = support.base_constraint

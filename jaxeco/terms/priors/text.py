@@ -37,10 +37,12 @@ BUILDERS: dict[str, Any] = _numpyro_builders() | {
     "Reciprocal": lambda: None,
 }
 _BY_FOLDED_NAME = {name.casefold(): name for name in BUILDERS}
+TRANSFORMED = "TransformedDistribution"
 FIXED = "Fixed"
 """What stands among the priors for a value of [fixed]. It has no text of its own."""
 BUILDERS[FIXED] = lambda value: dist.Delta(value)
 _WHOLE_ARGUMENTS = ("dimension", "num_steps")
+_NOT_STORED = ("validate_args", "domain", "sample_method", "support", "is_sparse")
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ def _value(argument: str, value: Any, validate: bool) -> Any:
     if isinstance(value, tuple):
         if value and isinstance(value[0], Prior):
             return [item.build(validate) for item in value]
-        return np.array(value, float)
+        return tuple(map(int, value)) if argument == "event_shape" else np.array(value, float)
     return int(value) if argument in _WHOLE_ARGUMENTS else value
 
 
@@ -94,12 +96,19 @@ def as_prior(given: object, key: str) -> Prior:
         if isinstance(given, Prior):
             return given
         if isinstance(given, dist.Distribution):
-            return _from_object(given)
+            try:
+                return _from_object(given)
+            except (TypeError, ValueError) as error:
+                if isinstance(error, InputError):
+                    raise
+                raise InputError("its arguments are not all numbers or distributions. Use a simpler one.") from None
         if not isinstance(given, str):
             raise InputError('it must be text such as "Normal(0, 1.5)", or a NumPyro distribution.')
         return _from_text(given)
     except InputError as error:
-        raise InputError(f"The prior on {key}, {str(given)[:80]!r}, cannot be read: {error}") from None
+        raise InputError(
+            f"The prior on {key}, {(type(given).__name__ if isinstance(given, dist.Distribution) else str(given)[:80])!r}, cannot be read: {error}"
+        ) from None
 
 
 def _from_text(text: str) -> Prior:
@@ -167,9 +176,10 @@ def _from_object(given: Any) -> Any:
             f"{name} is not one of NumPyro's own, so it could not be stored with the fit. Use one that is."
         )
     arguments: dict[str, Any] = {}
-    for argument in inspect.signature(BUILDERS[name]).parameters:
+    for argument, declared in inspect.signature(BUILDERS[name]).parameters.items():
         repeats_a_matrix = argument.endswith(("_matrix", "_tril")) and any(a.endswith("_matrix") for a in arguments)
         value = getattr(given, "base_dist" if argument == "base_distribution" else argument, None)
-        if argument not in ("validate_args", "domain", "sample_method") and value is not None and not repeats_a_matrix:
+        is_unset = value is None or (isinstance(value, bool | tuple) and value == declared.default)
+        if argument not in _NOT_STORED and not is_unset and not repeats_a_matrix:
             arguments[argument] = _from_object(value)
     return _bound(name, [], arguments)
