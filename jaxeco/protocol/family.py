@@ -17,6 +17,7 @@ from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, choices
+from jaxeco.protocol.help_text import help_text
 from jaxeco.protocol.lending import lend
 from jaxeco.protocol.own_code import examined, is_built_in
 from jaxeco.protocol.planning import plan_survey
@@ -147,9 +148,11 @@ class Family:
     # Declaring a model
 
     def __init_subclass__(cls) -> None:
+        own = cls.__doc__
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
         if "name" in vars(cls):
             REGISTRY[cls.name] = cls
+            cls.__doc__ = help_text(cls, own, Family.__dataclass_fields__, is_built_in(cls))
 
     def __new__(cls, /, *_: Any, **settings: Any) -> Self:
         known = [field.name for field in dataclasses.fields(cls)]

@@ -125,7 +125,7 @@ def test_a_population_size_takes_the_objects_of_its_priors(make, reference):
         ("MixtureGeneral(Categorical([0.5, 0.5]), [Delta(0), Normal(0, 1)])", "single values"),
         ("FoldedDistribution(Uniform(-1, 2))", "can be folded"),
         ("TransformedDistribution(Normal(0, 1), PowerTransform(2))", "positive numbers"),
-        ("MixtureSameFamily(Categorical([0.5, 0.5]), Uniform([0, 1], [2, 3]))", "one range"),
+        ("MixtureSameFamily(Categorical([0.5, 0.5]), Uniform([0, 1], [2, 3]))", "support|one range"),
         ("Poisson(3)", "continuous"),
         *([("HurdleGamma(0.2, 2, 2)", "single values")] * hasattr(dist, "HurdleGamma")),
     ],

@@ -1,5 +1,6 @@
 """A formula bound to a grid: the blocks that it needs, and its value in every cell."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -36,6 +37,7 @@ __all__ = [
     "Predictor",
     "group_labels",
     "group_units",
+    "log_link",
     "parts_of",
 ]
 
@@ -67,6 +69,12 @@ class Link:
 LOGIT = Link("logit", logit, sigmoid, PROBABILITY, "Uniform(0, 1)", "Normal(0, 1.5)")
 LOG = Link("log", jnp.log, jnp.exp, POSITIVE, "LogNormal(0, 1.5)", "Normal(0, 1.5)")
 IDENTITY = Link("identity", _same, _same, REAL, "Normal(0, 1.5)", "Normal(0, 1.5)")
+
+
+def log_link(centre: float, spread: float) -> Link:
+    """The log link, with default priors about a value that the survey's design suggests."""
+    arguments = f"({math.log(centre):.9g}, {spread})"
+    return dataclasses.replace(LOG, cell_prior=f"LogNormal{arguments}", intercept_prior=f"Normal{arguments}")
 
 
 class Predictor(Node):

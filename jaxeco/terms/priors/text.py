@@ -106,9 +106,8 @@ def as_prior(given: object, key: str) -> Prior:
             raise InputError('it must be text such as "Normal(0, 1.5)", or a NumPyro distribution.')
         return _from_text(given)
     except InputError as error:
-        raise InputError(
-            f"The prior on {key}, {(type(given).__name__ if isinstance(given, dist.Distribution) else str(given)[:80])!r}, cannot be read: {error}"
-        ) from None
+        shown = type(given).__name__ if isinstance(given, dist.Distribution) else str(given)[:80]
+        raise InputError(f"The prior on {key}, {shown!r}, cannot be read: {error}") from None
 
 
 def _from_text(text: str) -> Prior:
