@@ -64,6 +64,7 @@ class Family:
     layout       Families that share a layout can be fitted to each other's simulations.
     design_axes  The keys of [design] that count an axis of the survey, such as {"sites": "site"}.
     design_keys  The other keys that [design] takes.
+    example      Settings for the example in `help()`, such as those without which there is no model.
     meanings     Words for its quantities where the usual ones do not fit, in the order of a report's headlines.
     on_request   The names among `predictions` that are given only when they are asked for by name.
     """
@@ -72,6 +73,7 @@ class Family:
     layout: ClassVar[str]
     design_axes: ClassVar[Mapping[str, str]] = {}
     design_keys: ClassVar[tuple[str, ...]] = ()
+    example: ClassVar[Mapping[str, Any]] = {}
     meanings: ClassVar[Mapping[str, str]] = {}
     on_request: ClassVar[tuple[str, ...]] = ()
     calls_user_code: ClassVar[bool] = False

@@ -29,7 +29,8 @@ def help_text(family: Any, own: str | None, shared: Collection[str], is_built_in
         parts += ["\n".join([f"{title}, with their defaults", *lines])] * bool(lines)
     parts.append(_TABLES.replace("DESIGN", ", ".join([*family.design_axes, *family.design_keys, "covariates"])))
     if not family.calls_user_code:
-        given = ", ".join(f"{field.name}={_default(field)}" for field in formulas if field.default is not None)
+        settings = {field.name: field.default for field in formulas if field.default is not None} | dict(family.example)
+        given = ", ".join(f"{name}={_spelt(value)}" for name, value in settings.items())
         parts.append(
             f"Example\n    model = {'jaxeco.' * is_built_in}{family.__name__}({given})\n"
             f'    fit = model.fit("survey.csv")\n    print(fit.summary())\n    fit.save("{family.name}-fit")'
@@ -41,9 +42,11 @@ def help_text(family: Any, own: str | None, shared: Collection[str], is_built_in
 
 def _default(field: dataclasses.Field[Any]) -> str:
     value = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
-    return (
-        "(required)" if value is dataclasses.MISSING else json.dumps(value) if isinstance(value, str) else repr(value)
-    )
+    return "(required)" if value is dataclasses.MISSING else _spelt(value)
+
+
+def _spelt(value: Any) -> str:
+    return json.dumps(value) if isinstance(value, str) else repr(value)
 
 
 def _remark(family: Any, field: dataclasses.Field[Any]) -> str:
