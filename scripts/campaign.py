@@ -1,6 +1,7 @@
-"""Calibrate every family and option in tests/examples, and a planted error beside each family. Exits 1 on a surprise.
+"""Calibrate every family and option in tests/examples, a wrong model beside each family, and its slips.
 
-The right models share one false-alarm rate equally. The run resumes; delete its folder after changing the code.
+The right models share one false-alarm rate equally, and a surprise gives the exit code 1. The run resumes; delete its
+folder after changing the code.
 """
 
 import sys
@@ -8,6 +9,7 @@ import warnings
 
 import jax
 import numpy as np
+import slips
 from measuring import ROOT, arguments, markdown, once
 
 import jaxeco as je
@@ -66,6 +68,7 @@ def main() -> None:
             rows.append(row(name, result))
             print(*rows[-1].values(), file=sys.stderr, flush=True)
     print(markdown(rows))
+    surprises += slips.report([family for family in options.families if family in BUILT_IN], options.out / "slips")
     print(f"Exact posteriors were declared wrong in {once(options.out, 'exact', false_alarms)} of {EXACT_RUNS} runs.")
     sys.exit(bool(surprises))
 

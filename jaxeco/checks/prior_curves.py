@@ -152,7 +152,7 @@ def _curve(prior: Prior) -> Curve | None:
     if prior.name in DEGREES_OF_FREEDOM:
         df, precision = DEGREES_OF_FREEDOM[prior.name] or numbers["df"], np.divide(1, numbers["scale"])
         return Curve(centre=numbers["loc"], precision=precision, df=df, of_log=prior.name == "LogNormal")
-    return None if prior.name.startswith("Bernoulli") else _matched(prior)
+    return None if prior.name.startswith(("Bernoulli", "LKJ")) else _matched(prior)
 
 
 def _matched(prior: Prior) -> Curve | None:

@@ -26,8 +26,8 @@ from jaxeco.terms.node import Arrays, Node
 from jaxeco.terms.priors.given import support_of
 from jaxeco.terms.priors.text import Prior, as_prior
 
-LARGEST_SHIFT = 1.0
-"""In posterior standard deviations. A bias of this size lowers the coverage of a 95% interval to 83%."""
+LARGEST_SHIFT = 0.9
+"""In posterior standard deviations. A bias of this size lowers the coverage of a 95% interval to 85%."""
 LARGEST_SHARE = 0.4
 BATCHES = 16
 FEWEST_DRAWS, MOST_DRAWS = 128, 4000
@@ -75,7 +75,9 @@ class PriorPull(Node):
         parts = direction * (of_uniform + of_rest)
         pull = parts.sum(1) - (direction * of_uniform).max(1, initial=0)
         share = xp.clip(-(scores**2) @ (self.curves.is_default @ rest) / count, 0, LARGEST_SHARE)
-        products = (scores * (uniform + rest).sum(0))[:, : count - count % BATCHES]
+        # Normal scores have no error in their own spread, so only what they leave unexplained adds any.
+        unexplained = (uniform + rest).sum(0) - direction * parts.sum(1, keepdims=True) * scores
+        products = (scores * unexplained)[:, : count - count % BATCHES]
         error = products.reshape(len(scores), BATCHES, -1).mean(2).std(1, ddof=1) / math.sqrt(BATCHES)
         # The largest of many errors is this many times one of them.
         allowance = math.sqrt(2 * math.log(2 * len(self.is_answer))) * error

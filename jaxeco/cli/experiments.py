@@ -5,13 +5,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import jaxeco
 from jaxeco.cli import options
 from jaxeco.errors import InferenceWarning, InputError
 
 Datasets = Annotated[int, Option(help="Simulated data sets, for each design.")]
+ModelOrFit = Annotated[Path, Argument(help="A model file, or the folder of a fit.", metavar="MODEL.toml|FIT_DIR")]
 FitWith = Annotated[Path | None, Option(help="Fit this file's model to the simulated data.", metavar="OTHER.toml")]
 Strategy = Annotated[str, Option(help="auto, loop (a compiled loop on each core) or vmap (for accelerators).")]
 Draws = Annotated[int, Option(help="Draws kept from each fit.")]
@@ -76,7 +77,7 @@ def calibrate(
 
 
 def coverage(
-    model: options.ModelFile,
+    model: ModelOrFit,
     data: options.Data = None,
     datasets: Datasets = 1000,
     fit_with: FitWith = None,
@@ -99,7 +100,7 @@ def coverage(
     strict: options.Strict = False,
     quiet: options.Quiet = False,
 ) -> None:
-    """Measure bias, coverage, width and power at [truth], over the designs of [vary]."""
+    """Measure bias, coverage, width and power at [truth], over the designs of [vary]; or test a fit's intervals."""
     _perform(jaxeco.coverage, "coverage", **locals() | {"null": dict(map(_null, null or []))})
 
 
@@ -107,8 +108,9 @@ def _perform(verb: Any, kind: str, model: Path, out: Path | None, scheduler: Any
     """The other flags are arguments of the package's own verb, by the same names."""
     from jaxeco.experiments.experiment import FreeName
 
+    name = model.resolve().name if model.is_dir() else model.stem
     with options.naming(model), warnings.catch_warnings(action="ignore", category=InferenceWarning):
-        result = verb(model, out=out or FreeName(f"{model.stem}-{kind}"), client=scheduler, **flags)
+        result = verb(model, out=out or FreeName(f"{name}-{kind}"), client=scheduler, **flags)
     if not flags["quiet"]:
         print(f"\n{result!r}\nSaved in {result.folder}")
     options.conclude(result.warnings, strict)

@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,15 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from jaxeco.errors import InputError, announce
+from jaxeco.checks.prior_pull import LARGEST_SHIFT
+from jaxeco.errors import Caution, InputError, announce
 from jaxeco.experiments.engine import Options
 from jaxeco.experiments.experiment import Design, Experiment, datasets_table, options_from, performed, share
+from jaxeco.experiments.of_fit import design_of, is_fit, run_maxima
 from jaxeco.experiments.simulation import survey_of
 from jaxeco.experiments.truth import overridden, values_by_name
+from jaxeco.experiments.verdict import falling_short, verdict
+from jaxeco.fitting.fit import as_fitted
 from jaxeco.protocol.model_file import as_model
 from jaxeco.terms.formulas.coefficients import INTERCEPT
 from jaxeco.terms.node import Arrays
@@ -24,12 +29,22 @@ MOST_DESIGNS = 1000
 MOST_WALD_PARAMETERS = 200
 SHOWN = ("name", "truth", "bias", "rmse", "coverage", "coverage_se", "width", "power")
 WALD_SHOWN = ("wald_bias", "wald_coverage", "wald_width", "wald_boundary")
+MENDS = {
+    False: "Mend the fit's warnings, try wider priors or fewer parameters, and test the new fit.",
+    True: "Try profile intervals, fewer parameters or the posterior, and test the new fit.",
+}
+"""By whether the fit is a maximum."""
 
 
 class Coverage(Experiment):
     """`tree` has a group for each design, with every data set's truth, posterior mean and interval."""
 
     TABLE_FILE, TREE_FILE = "coverage.csv", "estimates.nc"
+
+    @property
+    def verdict(self) -> str | None:
+        """For the coverage of a fit, the answer in one sentence."""
+        return self.run.get("verdict")
 
     def _page(self) -> str:
         from jaxeco.report.experiment_report import coverage_page
@@ -38,7 +53,7 @@ class Coverage(Experiment):
 
     def __repr__(self) -> str:
         columns = [name for name in (*self.run["vary"], *SHOWN, *WALD_SHOWN) if name in self.table]
-        return self._text(self.table[columns].dropna(axis=1, how="all"))
+        return "\n".join(filter(None, [self._text(self.table[columns].dropna(axis=1, how="all")), self.verdict]))
 
 
 def coverage(
@@ -59,47 +74,66 @@ def coverage(
     What `truth` leaves out is drawn from the prior. `vary` holds lists of design or truth values, which are crossed.
     Power is the share of intervals that exclude a quantity's `null`, which is 0 for a slope or contrast unless stated.
     `wald` adds maximum likelihood on the same data sets. `options` are those of `calibrate`.
+
+    Given a fit or its folder, it takes that fit's survey and model, with truths from its posterior or its maximum.
     """
-    model = as_model(model)
-    model = model.replace(truth=overridden(model.truth, truth), vary=model.vary if vary is None else vary)
-    other, null = None if fit_with is None else as_model(fit_with), {} if null is None else null
     engine, level = options_from(options), share(level, "level", 0.01, 0.999999, 0.95)
-    cells, designs = _crossed(model.vary), []
-    for cell in cells:
-        changes = {key: value for key, value in cell.items() if key in model.design_names}
-        varied = {key: value for key, value in cell.items() if key not in changes}
-        truth, survey = overridden(model.truth, varied), survey_of(model, data, design, changes)
-        designs.append(Design.of(model.replace(truth=truth), other, survey, truth, engine.draws, level, wald, varied))
-    nulls = [_nulls(null, each) for each in designs]
+    other, null = None if fit_with is None else as_model(fit_with), {} if null is None else null
+    fit, settings = None, {"level": level, "wald": wald, "vary": []}
+    if is_fit(model):
+        if any(each is not None for each in (data, design, truth, vary, fit_with)):
+            raise InputError(
+                "The coverage of a fit uses its own survey, model and estimates. To change any, give a model file."
+            )
+        fit, cells = as_fitted(model), [{}]
+        model, designs = fit.model.replace(truth={}, vary={}, design={}), [design_of(fit, engine, level, wald)]
+        settings["truths"] = "maximum" if fit.is_maximum else "posterior"
+        settings |= {"profile": True} if fit.run.get("profile") else {}
+    else:
+        model = as_model(model)
+        model = model.replace(truth=overridden(model.truth, truth), vary=model.vary if vary is None else vary)
+        cells, designs, settings["vary"] = _crossed(model.vary), [], list(model.vary)
+        for cell in cells:
+            changes = {key: value for key, value in cell.items() if key in model.design_names}
+            varied = {key: value for key, value in cell.items() if key not in changes}
+            own, survey = overridden(model.truth, varied), survey_of(model, data, design, changes)
+            designs.append(Design.of(model.replace(truth=own), other, survey, own, engine.draws, level, wald, varied))
+    given = (other or model).priors if fit is None else fit.run.get("given_priors", {})
+    designs, nulls = [each.checking_priors(given) for each in designs], [_nulls(null, each) for each in designs]
     if wald:
         _refuse_without_likelihood(designs[0], engine)
-    settings = {
-        "level": level,
-        "wald": wald,
-        "vary": list(model.vary),
-        "null": {key: np.asarray(value).tolist() for key, value in null.items()},
-    }
-    with performed("coverage", model, other, designs, settings, engine) as (outcome, run, folder):
-        tables, groups = [], {}
-        for number, (cell, each, records) in enumerate(zip(cells, designs, outcome.records, strict=True)):
-            records = records | {"truth": records["truth"][:, :-1]}
-            labels = {key: value if np.isscalar(value) else json.dumps(value) for key, value in cell.items()}
-            columns = labels | {"name": each.trial.rows} | _performance(records, nulls[number], level)
-            tables.append(pd.DataFrame(columns)[~np.isnan(records["truth"]).all(0)])
-            stored = {
-                name: (("dataset", "name"), values)
-                for name, values in records.items()
-                if values.ndim == 2 and name != "rank"
-            }
-            groups[f"design_{number}"] = xr.Dataset(
-                stored, {"dataset": records["index"], "name": np.array(each.trial.rows, object)}
-            )
-        result = Coverage(
-            pd.concat(tables, ignore_index=True), datasets_table(outcome), xr.DataTree.from_dict(groups), run, folder
-        )
+    settings["null"] = {key: np.asarray(value).tolist() for key, value in null.items()}
+    runner = partial(run_maxima, profile="profile" in settings) if fit is not None and fit.is_maximum else None
+    with performed("coverage", model, other, designs, settings, engine, runner) as (outcome, run, folder):
+        table, tree = _tabulated(cells, designs, outcome.records, nulls, level)
+        if fit is not None:
+            run["verdict"] = fit.run["coverage_verdict"] = verdict(table, level, engine.datasets)
+            if len(falling_short(table, level, engine.datasets)):
+                run["warnings"].append(Caution("low_coverage", f"{run['verdict']} {MENDS[fit.is_maximum]}")._asdict())
+        result = Coverage(table, datasets_table(outcome), tree, run, folder)
         result._write(folder, engine.report)
     announce(result.warnings)
     return result
+
+
+def _tabulated(
+    cells: list[dict[str, Any]], designs: list[Design], outcomes: list[Arrays], nulls: list[np.ndarray], level: float
+) -> tuple[pd.DataFrame, xr.DataTree]:
+    tables, groups = [], {}
+    for number, (cell, each, records) in enumerate(zip(cells, designs, outcomes, strict=True)):
+        records = records | {"truth": records["truth"][:, :-1]}
+        labels = {key: value if np.isscalar(value) else json.dumps(value) for key, value in cell.items()}
+        columns = labels | {"name": each.trial.rows} | _performance(records, nulls[number], level)
+        tables.append(pd.DataFrame(columns)[~(np.isnan(records["truth"]) | np.isnan(records["mean"])).all(0)])
+        stored = {
+            name: (("dataset", "name"), values)
+            for name, values in records.items()
+            if values.ndim == 2 and name != "rank"
+        }
+        groups[f"design_{number}"] = xr.Dataset(
+            stored, {"dataset": records["index"], "name": np.array(each.trial.rows, object)}
+        )
+    return pd.concat(tables, ignore_index=True), xr.DataTree.from_dict(groups)
 
 
 def _crossed(vary: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -150,7 +184,8 @@ def _performance(records: Arrays, null: np.ndarray, level: float) -> dict[str, A
             found["boundary"] = records["wald_boundary"].sum(0)
             has_estimate = np.isfinite(estimate).any(0)
             columns |= {f"wald_{name}": np.where(has_estimate, values, np.nan) for name, values in found.items()}
-    return columns | {"failed": int(records["failed"].sum())}
+    warned = {"prior_warned": np.mean(records["prior_shift"] > LARGEST_SHIFT)} if "prior_shift" in records else {}
+    return columns | {"failed": int(records["failed"].sum())} | warned
 
 
 def _scores(

@@ -1,7 +1,7 @@
 """What calibration and coverage share: setting up the trials, running them in a folder, and the record of the run."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar
@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxeco import __version__
+from jaxeco.checks.prior_pull import PriorPull
 from jaxeco.data.formats.output import write_csv
 from jaxeco.data.survey import Survey
 from jaxeco.errors import Caution, InputError, choices, listing
@@ -90,6 +91,12 @@ class Design:
             )
         return cls(survey, source, trial)
 
+    def checking_priors(self, given: Collection[str]) -> "Design":
+        """With the check of the priors made on each fit. `given` are the keys of the user's [priors]."""
+        with runtime.computing():
+            pull = PriorPull.of(self.trial.fitted, given)
+        return dataclasses.replace(self, trial=self.trial.replace(remarks=pull))
+
 
 def _own_code(designs: Sequence[Design]) -> str | None:
     """What a user's own code computes: its traces, and the arrays that it made on the host."""
@@ -105,6 +112,7 @@ def performed(
     designs: Sequence[Design],
     settings: dict[str, Any],
     options: Options,
+    runner: Callable[..., Outcome] | None = None,
 ) -> Iterator[tuple[Outcome, dict[str, Any], Path | None]]:
     """Run the experiment. Yields its outcome, its record and its folder, which stays locked for the results."""
     first = designs[0]
@@ -130,7 +138,9 @@ def performed(
         **settings,
         # Another version may simulate or sample otherwise, so its chunks are never mixed with this one's.
         "jaxeco_version": __version__,
-        "designs": storage.fingerprint([(design.survey, design.trial.truth) for design in designs]),
+        "designs": storage.fingerprint(
+            [(design.survey, design.trial.truths or design.trial.truth) for design in designs]
+        ),
         "code": _own_code(designs),
     }
     plan = identity | {"fingerprint": storage.fingerprint(identity | {"model": models["model"] | {"data": None}})}
@@ -141,28 +151,28 @@ def performed(
     )
     if not options.quiet:
         print_survey(*(design.survey for design in designs))
-        print_priors(first.source.priors)
+        if settings.get("truths") != "maximum":
+            print_priors(first.source.priors)
         if other is not None:
             print_priors(first.trial.fitted.priors, "Priors of the fitted model")
 
     with chunks.opened(folder, plan, options.overwrite) as saved:
-        outcome = run_trials([design.trial for design in designs], options, saved)
-        joined = {
-            name: np.concatenate([records[name] for records in outcome.records])
-            for name in ("failed", "attempt", "ess")
-        }
-        failed, devices = int(joined["failed"].sum()), runtime.devices_named(options.device)
-        message = (
-            f"{failed:,} of {len(joined['failed']):,} fits were still poor after {ATTEMPTS - 1} longer reruns. "
-            "They are counted in every result, and marked in datasets.csv. If they are many, narrow the priors."
+        outcome = (runner or run_trials)([design.trial for design in designs], options, saved)
+        fits, devices = datasets_table(outcome), runtime.devices_named(options.device)
+        failed, is_sampled = int(fits["failed"].sum()), "ess_bulk" in fits
+        message = f"{failed:,} of {len(fits):,} fits " + (
+            f"were still poor after {ATTEMPTS - 1} longer reruns. They are counted in every result, and marked in "
+            "datasets.csv. If they are many, narrow the priors."
+            if is_sampled
+            else "found no maximum. They count as misses, and are marked in datasets.csv."
         )
         run = plan | {
             "warnings": [Caution("not_converged", message)._asdict()] if failed else [],
             "data": describe(first.survey),
             "resumed": outcome.resumed,
             "failed": failed,
-            "rerun": int((joined["attempt"] > 0).sum()),
-            "median_ess": float(np.median(joined["ess"])),
+            "rerun": int((fits["reruns"] > 0).sum()),
+            "median_ess": float(fits["ess_bulk"].median()) if is_sampled else None,
             "lane_utilisation": outcome.lane_utilisation,
             "strategy": options.strategy,
             "device": f"{devices[0].platform}:{','.join(str(device.id) for device in devices)}",
@@ -181,9 +191,10 @@ def datasets_table(outcome: Outcome) -> pd.DataFrame:
         "r_hat": "r_hat",
         "divergences": "divergences",
         "failed": "failed",
+        "prior_shift": "prior_shift",
     }
     tables = [
-        pd.DataFrame({"design": design} | {new: records[old] for old, new in columns.items()})
+        pd.DataFrame({"design": design} | {new: records[old] for old, new in columns.items() if old in records})
         for design, records in enumerate(outcome.records)
     ]
     return pd.concat(tables, ignore_index=True)
@@ -219,6 +230,8 @@ class Experiment:
     def _text(self, table: pd.DataFrame) -> str:
         run = self.run
         resumed = f" ({run['resumed']:,} from an earlier run)" if run.get("resumed") else ""
+        if run["median_ess"] is None:
+            return f"{as_text(table, 200)}\n{len(self.datasets):,} maximum likelihood fits{resumed}"
         return (
             f"{as_text(table, 200)}\n{len(self.datasets):,} fits{resumed}: {run['rerun']:,} rerun, "
             f"{run['failed']:,} still poor, median ESS {run['median_ess']:.0f}, "

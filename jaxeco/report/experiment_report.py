@@ -63,8 +63,10 @@ def coverage_page(run: dict[str, Any], table: pd.DataFrame) -> str:
     ]:
         results.tabulate(filled[[*keys, "name", *wald]], "Maximum likelihood with Wald intervals", _ALL)
     results.notes.append("A column that ends in _se is a Monte Carlo standard error. coverage.csv has more of them.")
+    source = {"posterior": ", each from a draw of the fit's posterior,", "maximum": " from the fit's estimates"}
     methods = (
-        f"We simulated {run['datasets']:,} data sets{' for each design' if keys else ''} and fitted "
+        f"We simulated {run['datasets']:,} data sets{' for each design' if keys else ''}"
+        f"{source.get(run.get('truths', ''), '')} and fitted "
         f"{'a second' if run.get('fit_with') else 'the same'} model to each with {software(run)}. Coverage is the "
         f"share of {100 * level:g}% intervals that held the truth, and width is their mean width. {_effort(run)}"
     )
@@ -82,6 +84,8 @@ def _coverage_answer(run: Mapping[str, Any], table: pd.DataFrame, keys: list[str
         low, high = (f"{100 * value:.1f}%" for value in (values.min(), values.max()))
         return low if low == high else f"{low} to {high}"
 
+    if "verdict" in run:
+        return [run["verdict"]]
     known = table[table["coverage"].notna()]
     if known.empty:
         return ["No fit gave an interval. The warnings say why."]
@@ -95,6 +99,8 @@ def _coverage_answer(run: Mapping[str, Any], table: pd.DataFrame, keys: list[str
         answer.append(f"They fall short, by more than Monte Carlo error, for {cases}.")
     else:
         answer.append("None falls short by more than Monte Carlo error.")
+    if "prior_warned" in known and known["prior_warned"].max() > 0.05:
+        answer.append(f"In {spread(known['prior_warned'])} of the fits, a prior moved an answer enough for a warning.")
     if "wald_coverage" in known and known["wald_coverage"].notna().any():
         answer.append(f"Wald intervals from maximum likelihood held it in {spread(known['wald_coverage'])}.")
     if "power" in table:
@@ -118,6 +124,8 @@ def _page(kind: str, run: Mapping[str, Any], answer: list[str], sections: list[S
         f"{kind}: {family_title(run['model'])}",
         f"Simulated data: {run['datasets']:,} data sets{' for each design' if run.get('vary') else ''}.",
         answer,
-        [each for each in run["warnings"] if each["code"] != "not_calibrated"],  # The answer has said it.
+        [
+            each for each in run["warnings"] if each["code"] not in ("not_calibrated", "low_coverage")
+        ],  # The answer has said it.
         [*sections, *models, Section("Methods", [methods])],
     )

@@ -101,6 +101,13 @@ class CovariateModel(Node):
     def on_nodes(self, predictor: Predictor, others: Columns | None = None) -> Predictor:
         """The predictor [node, ...]. `others` holds its other columns, each with the further axes, if any."""
         own = [name for name in self.seen if match_name(name, predictor.design.formula.all_columns)]
+        formula = predictor.design.formula
+        varying = [*formula.coordinates, *(name for slopes in formula.slopes.values() for name in slopes.columns)]
+        for part in (part for part in self.parts if isinstance(part, Normal) and match_name(part.name, varying)):
+            raise InputError(
+                f"The formula for {predictor.name} has a random slope or a spatial effect on {part.name}, which cannot "
+                f"be summed over the animals never seen. Make {part.name} an ordinary term."
+            )
         try:
             moved = _evaluated(predictor, self.nodes, others or {})
             if all(np.isfinite(array).all() for array in (moved.matrix, moved.offset) if array is not None):

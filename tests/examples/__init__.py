@@ -9,6 +9,9 @@ A module defines
     outcomes     () -> (model, data) in which the units hold each possible outcome of one unit once.
                  It may add a third item, a weight for each entry of `pointwise`, such as those of a quadrature.
 
+It may also define CORNERS, the designs for the sweep of default priors (see corners.py), and SLIPS, the bugs that the
+campaign plants in its source (see slips.py).
+
 A family whose likelihood has no such form sets the function to None, and says beside it which test stands in.
 """
 

@@ -232,6 +232,7 @@ def gap_before_first_capture():
             lambda: mice().eval("weight = weight - 9"),
             "lognormal",
         ),
+        ({"p": "~ (weight || time)", "covariates": {"weight": "~ 1"}}, mice, "random slope.*on weight"),
         ({"p": "~ time", "heterogeneity": "beta"}, mice, "cannot vary with time"),
         ({"classes": 3}, mice, "mixture"),
         ({"heterogeneity": "mixture", "classes": 1}, mice, "from 2 to 10"),

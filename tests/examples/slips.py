@@ -1,0 +1,77 @@
+"""Slips of one line, which scripts/slips.py plants in a copy of the package for calibration to find.
+
+Each is (the right text, the wrong text), and the name of an example if it is not the first. The right text occurs once
+under the folder of the family's group, or else once in the package. A family that is not here gives SLIPS in its own
+module.
+"""
+
+from pathlib import Path
+
+import jaxeco
+from jaxeco.protocol.registry import family_named
+from tests.examples import module_of
+
+PACKAGE = Path(jaxeco.__file__).parent
+SLIPS = {
+    "closed": {
+        "a missing constant in the sum over N": (
+            '-(seen + (self.kind != "Reciprocal")) * log_seen',
+            "-seen * log_seen",
+        ),
+    },
+    "loglinear": {
+        "N drawn for one case too few": (
+            'draw_given(key, data["seen"], self._',
+            'draw_given(key, data["seen"] - 1, self._',
+        )
+    },
+    "misidentification": {"one trial too many": ('counts["N"] - captured]', 'counts["N"] - captured + 1]')},
+    "two_sided": {
+        "a lost Jacobian in the move of N": ("luck[2], log_factor)}, log_factor", "luck[2], log_factor)}, 0.0")
+    },
+    "cjs": {
+        "a lost Jacobian on the last ridge": ("return params, log_prior + change", "return params, log_prior"),
+        "an occasion off by one in the latents": ("jnp.where(start >= last, alive", "jnp.where(start > last, alive"),
+    },
+    "recovery": {"the year of death survived too": ('data["died"] * log_f', 'data["died"] * (log_f + log_s)')},
+    "jolly_seber": {"a lost term of a Jacobian": ("- jnp.sum(whole.log_yes)", "- 0", "classical")},
+    "occupancy": {
+        "blank sites drawn without their visits": (
+            "sigmoid(self._log_odds(params)[2])",
+            "sigmoid(self._log_odds(params)[0])",
+        )
+    },
+    "dynamic_occupancy": {
+        "transitions in reverse order in the latents": (
+            "sample_backward(past_key, filtered, transitions)",
+            "sample_backward(past_key, filtered, transitions[::-1])",
+        )
+    },
+    "community": {"a lost Jacobian in the species' coefficients": (" + jnp.log(width).sum()", "")},
+    "cooccurrence": {
+        "a detection allowed where the species is absent": ("found_yet_absent > 0,", "found_yet_absent > 1,"),
+    },
+    "distance": {
+        "N drawn for one object too many": (
+            'draw_given(total_key, data["seen"],',
+            'draw_given(total_key, data["seen"] + 1,',
+        )
+    },
+    "harvest": {
+        "removals a year late": ('Evidence(data["removed"].T,', 'Evidence(jnp.roll(data["removed"].T, 1, 0),'),
+    },
+}
+
+
+def slips_of(family):
+    return SLIPS.get(family) or getattr(module_of(family), "SLIPS", {})
+
+
+def home_of(family, text):
+    """The one file that holds the text, from the package's folder, or None if the code has moved on."""
+    group = PACKAGE.joinpath(*family_named(family).__module__.split(".")[1:3])
+    for folder in (group, PACKAGE):
+        found = [path for path in folder.rglob("*.py") for _ in range(path.read_text("utf-8").count(text))]
+        if found:
+            return found[0].relative_to(PACKAGE) if len(found) == 1 else None
+    return None
