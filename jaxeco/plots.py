@@ -173,7 +173,7 @@ def _draw(chart: Chart, panel: Any) -> None:
 
     for mark in chart.marks:
         x, y = np.asarray(mark.x, float), np.asarray(mark.y, float)
-        style = {"color": mark.colour, "label": _literal(mark.label) or None}
+        style: dict[str, Any] = {"color": mark.colour, "label": _literal(mark.label) or None}
         if isinstance(mark, Line):
             panel.plot(x, y, linestyle="--" if mark.dashed else "-", linewidth=0.7 if mark.thin else 1.6, **style)
         elif isinstance(mark, Band):

@@ -151,12 +151,15 @@ class SetRun:
                 return client.submit(_on_worker, each.model, each.survey, each.options, each.source, pure=False)
 
             for name, result in cluster.on_cluster(client, submit, names):
-                yield name, result if isinstance(result, str) else Fit(*result[:2], fittings[name].survey, result[2])
+                yield (
+                    name,
+                    result if isinstance(result, str) else Fit(result[0], result[1], fittings[name].survey, result[2]),
+                )
 
     def _inherited(self, table: pd.DataFrame, given: list[Caution]) -> list[Caution]:
         """The warnings of the candidates that carry weight. One that they all share, as of the data, is given once."""
         heavy = {name: self.fits[name].warnings for name in table.index[table["weight"] >= LEAST_WEIGHT]}
-        covered, found = {code for code, _ in given}, {}
+        covered, found = {code for code, _ in given}, dict[Caution, None]()
         for name, cautions in heavy.items():
             for caution in (each for each in cautions if each.code not in covered):
                 is_shared = all(caution in fit.warnings for fit in self.fits.values())

@@ -59,7 +59,7 @@ class FittedMaximum(Fitted):
 
     @cached_property
     def stencil(self) -> Stencil:
-        stored = self.tree["stencil"]
+        stored = self.tree["stencil"].dataset
         return Stencil(stored["spread"].values, int(stored.attrs["probes"]))
 
     def points(self, most: int | None = None) -> dict[str, np.ndarray]:

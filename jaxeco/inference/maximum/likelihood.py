@@ -89,7 +89,7 @@ class Likelihood:
         if type(self.study).first_position is Study.first_position:  # Random numbers are slow to compile.
             starts = np.random.default_rng(seed).uniform(-1.5, 1.5, (MOST_STARTS, self.size))
             return starts * (np.arange(MOST_STARTS) > 0)[:, None]
-        starts = runtime.run(_starts, self._arrays, self.data, runtime.key_for(seed), briefly=True)
+        starts = np.asarray(runtime.run(_starts, self._arrays, self.data, runtime.key_for(seed), briefly=True))
         return np.concatenate([starts.mean(0, keepdims=True), starts[1:]])
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
