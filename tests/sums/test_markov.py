@@ -49,6 +49,16 @@ def test_backward_sampling_draws_paths_from_the_joint_table():
     assert np.all((low <= seen) & (seen <= high))
 
 
+def test_many_states_that_all_units_share_give_the_same_filter_and_smoother():
+    generator = np.random.default_rng(0)
+    initial, shared = np.full((10, 1), 0.1), generator.dirichlet(np.ones(10), (2, 10))[..., None]
+    log_emissions, results = generator.normal(size=(3, 10, 4)), []
+    for transitions in (shared, np.tile(shared, 4)):
+        log_likelihood, filtered = forward(initial, transitions, log_emissions)
+        results.append(np.append(log_likelihood, smooth(filtered, transitions)))
+    np.testing.assert_allclose(*results, rtol=1e-4, atol=1e-6)
+
+
 def test_an_impossible_history_is_not_floored():
     dead_then_seen = np.array([[0, -np.inf], [-np.inf, 0], [0, -np.inf]])
     assert forward(np.array([1.0, 0]), np.tile([[0.5, 0.5], [0, 1]], (2, 1, 1)), dead_then_seen)[0] == -np.inf

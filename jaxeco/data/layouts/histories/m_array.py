@@ -4,7 +4,7 @@ The tests are those of Burnham and others (1987) and Pradel (1993). Sparse table
 (Choquet and others 2009): columns are pooled, and a table that is still sparse gets Fisher's exact test.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -63,18 +63,38 @@ def _is_sparse(table: np.ndarray) -> bool:
 
 
 def independence(table: np.ndarray) -> tuple[float, int]:
-    """Chi-square and its degrees of freedom. Fisher's test gives the chi-square that has its p-value."""
-    from scipy import stats
-
+    """Chi-square and its degrees of freedom, for a table of two rows whose columns are in order."""
     table = table[:, table.any(0)]
     if table.shape[1] < 2 or not table.any(1).all():
         return 0.0, 0
     while table.shape[1] > 2 and _is_sparse(table):
         joined = 1 if table[:, 0].sum() < table[:, -1].sum() else table.shape[1] - 1
         table = np.add.reduceat(table, np.delete(np.arange(table.shape[1]), joined), axis=1)
-    if _is_sparse(table):
-        return float(stats.chi2.isf(min(stats.fisher_exact(table).pvalue, 1), 1)), 1
-    return float(stats.chi2_contingency(table, correction=False).statistic), table.shape[1] - 1
+    return pooled_independence(table)
+
+
+def pooled_independence(table: np.ndarray) -> tuple[float, int]:
+    """A table that is still sparse is 2 by 2. Fisher's test gives it the chi-square that has its p-value."""
+    from scipy.special import chdtri, gammaln
+
+    rows, columns = table.sum(1), table.sum(0)
+    if not _is_sparse(table):
+        expected = np.outer(rows / table.sum(), columns)
+        return float(np.sum((table - expected) ** 2 / expected)), (len(rows) - 1) * (len(columns) - 1)
+    corner = np.arange(max(rows[0] - columns[1], 0), min(rows[0], columns[0]) + 1)
+    cells = np.stack([corner, rows[0] - corner, columns[0] - corner, columns[1] - rows[0] + corner])
+    log_mass = -gammaln(cells + 1).sum(0)
+    mass, is_as_rare = np.exp(log_mass - log_mass.max()), log_mass <= log_mass[corner == table[0, 0]] + 1e-7
+    return float(chdtri(1, min(mass[is_as_rare].sum() / mass.sum(), 1))), 1
+
+
+def common_occasions(observed: Mapping[str, np.ndarray], rows: np.ndarray) -> np.ndarray | None:
+    """The occasions on which these animals were looked for, or None if they were not the same for all."""
+    captures = observed["captures"][rows]
+    watched = observed["watched"][rows] if "watched" in observed else np.ones(captures.shape, bool)
+    held, marked = np.flatnonzero(watched.any(0)), np.cumsum(captures, 1) > 0
+    gone = observed["lost"][rows, None] & (np.cumsum(captures[:, ::-1], 1)[:, ::-1] == 0)
+    return held if (watched | ~marked | gone)[:, held].all() else None
 
 
 def recapture_tables(survey: Survey, groups: Sequence[str], group: np.ndarray) -> dict[str, pd.DataFrame]:
@@ -88,20 +108,16 @@ def recapture_tables(survey: Survey, groups: Sequence[str], group: np.ndarray) -
         cells = dict(zip([*occasions[1:], "never"], m[:-1, 1:].T, strict=True))
         arrays.append(pd.DataFrame({"group": name, "occasion": occasions[:-1], "released": m[:-1].sum(1)} | cells))
         counts.append(pd.DataFrame({"group": name, "occasion": occasions} | statistics(m, freq @ captures)))
-        watched = observed["watched"][group == number] if "watched" in observed else np.ones(captures.shape, bool)
-        held = np.flatnonzero(watched.any(0))
-        marked = np.cumsum(captures, 1) > 0
-        gone = lost[:, None] & (np.cumsum(captures[:, ::-1], 1)[:, ::-1] == 0)
-        if (watched | ~marked | gone)[:, held].all():
+        if (held := common_occasions(observed, group == number)) is not None:
             for test, at, table in contingency_tables(m_arrays(captures[:, held], freq, lost)):
                 chi_square, df = independence(table)
                 row = {"group": name, "test": test, "occasion": occasions[held[at]], "chi_square": chi_square, "df": df}
                 components.append(row)
     tables = {"m_array": pd.concat(arrays, ignore_index=True), "statistics": pd.concat(counts, ignore_index=True)}
-    return tables | (_tests(pd.DataFrame(components)) if components else {})
+    return tables | (summed_tests(pd.DataFrame(components), TESTS) if components else {})
 
 
-def _tests(components: pd.DataFrame) -> dict[str, pd.DataFrame]:
+def summed_tests(components: pd.DataFrame, tests: Mapping[str, str]) -> dict[str, pd.DataFrame]:
     from scipy.special import chdtrc
 
     def with_p_values(table: pd.DataFrame) -> pd.DataFrame:
@@ -111,9 +127,9 @@ def _tests(components: pd.DataFrame) -> dict[str, pd.DataFrame]:
     summed = pd.concat([components, components.assign(test="total")])
     if components["group"].nunique() > 1:
         summed = pd.concat([summed, summed.assign(group="all groups")])
-    order = pd.MultiIndex.from_product([summed["group"].unique(), list(TESTS)], names=["group", "test"])
-    totals = summed.groupby(["group", "test"])[["chi_square", "df"]].sum().reindex(order).reset_index()
+    order = pd.MultiIndex.from_product([summed["group"].unique(), list(tests)], names=["group", "test"])
+    totals = summed.groupby(["group", "test"])[["chi_square", "df"]].sum().reindex(order, fill_value=0).reset_index()
     return {
-        "tests_of_fit": with_p_values(totals).assign(hypothesis=totals["test"].map(TESTS)),
+        "tests_of_fit": with_p_values(totals).assign(hypothesis=totals["test"].map(tests)),
         "test_components": with_p_values(components[components["df"] > 0]),
     }
