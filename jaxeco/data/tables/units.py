@@ -14,6 +14,7 @@ _SPELT_OUT = {
     **{"nauticalmile": "nmi", "nm": "nmi", "hectare": "ha", "ac": "acre"},
 }
 _SQUARE = re.compile(r"(?:square|sq)(.+)|(.+?)(?:2|squared)")
+_ANGLES = {"deg": "degrees", "rad": "radians"}
 _EXAMPLES = {"distance": "m", "effort": "km", "area": "ha"}
 
 
@@ -24,12 +25,21 @@ def _symbol(written: str) -> str:
     return _SPELT_OUT.get(word, word) + ("2" if square else "")
 
 
+def length_symbol(written: str) -> str | None:
+    return _symbol(written) if _symbol(written) in _METRES else None
+
+
 def check_units(units: Mapping[str, str], point: bool) -> dict[str, str]:
     """The symbol of each unit. The effort at a point is a number of visits, which has none."""
     symbols = {}
     for written, unit in units.items():
-        if (role := fold(written)) not in _EXAMPLES:
-            raise InputError(f"[data] units has no key {written!r}. {choices(written, _EXAMPLES)}")
+        if (role := fold(written)) == "angle":
+            if (word := fold(unit)[:3]) not in _ANGLES:
+                raise InputError(f"[data] units: {unit!r} is no unit of angle. {choices(unit, _ANGLES.values())}")
+            symbols[role] = _ANGLES[word]
+            continue
+        if role not in _EXAMPLES:
+            raise InputError(f"[data] units has no key {written!r}. {choices(written, [*_EXAMPLES, 'angle'])}")
         known = _SQUARE_METRES if role == "area" else _METRES
         if point and role == "effort":
             if _symbol(unit) in known:

@@ -7,14 +7,17 @@ stands at the middle of its bin, and a table of counts gives one for each cell.
 import re
 from collections.abc import Collection
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from xarray import Variable
 
-from jaxeco.data import limits
-from jaxeco.data.layouts.distances.strip import MOST_BINS, Strip
+from jaxeco.data.account import Account
+from jaxeco.data.layouts.distances import measures, shapes, walks
+from jaxeco.data.layouts.distances.objects import Objects, listed, modelled_columns, refuse_misses
+from jaxeco.data.layouts.distances.pairs import BOTH, FIRST, SECOND, paired
+from jaxeco.data.layouts.distances.strip import Strip
 from jaxeco.data.layouts.distances.transects import (
     AREA,
     EFFORT,
@@ -26,70 +29,137 @@ from jaxeco.data.layouts.distances.transects import (
     Transects,
     column_of,
     distinct_labels,
-    walked_rows,
 )
 from jaxeco.data.source import Source, as_list
 from jaxeco.data.survey import Survey
 from jaxeco.data.tables import columns as wide
 from jaxeco.data.tables.covariates import Cells, Covariates
+from jaxeco.data.tables.settings import check_keys
 from jaxeco.data.tables.table import Table
 from jaxeco.data.tables.units import check_units
 from jaxeco.errors import InputError, listing
 
 BIN_HEADING = re.compile(r".*[\[(](\d+(?:\.\d+)?)\s*[-,]\s*(\d+(?:\.\d+)?)[\])]")
 _OF_OBJECTS = ("distance", "distbegin", "distend", "object", "freq")
-_ROLES = (*_OF_OBJECTS, "counts", *(role for roles in NAMES.values() for role in roles))
-_IF_REPEATED = 'if it was surveyed again, name the column of surveys in [data], as columns = { survey = "visit" }.'
+_OF_A_LIST = (*measures.ROLES, "object", "freq", "observer", "detected", *NAMES[SIZE])
+_ROLES = (*_OF_A_LIST, "counts", "species", *(role for roles in NAMES.values() for role in roles))
+_WORDS = {REGION: "region", SAMPLE: "transect", SURVEY: "survey", EFFORT: "effort", AREA: "area", SIZE: "size"}
 
 
-class _Objects(NamedTuple):
-    rows: np.ndarray
-    distance: np.ndarray
-    freq: np.ndarray
-    strip: Strip
-    searched: np.ndarray  # [row]: false where the counts are all missing
-
-
-def read_distances(source: Source, strip: Strip, of_objects: Collection[str] = ()) -> Survey:
+def read_distances(
+    source: Source,
+    strip: Strip,
+    of_objects: Collection[str] = (),
+    observers: str | None = None,
+    evenly_spread: bool = True,
+) -> Survey:
     """The objects within `strip`. The columns `of_objects` describe objects even if no transect has two values."""
-    source.refuse_keys(("intervals", "occasions", "seasons", "species", "neighbours"), "distances")
-    table, chosen = walked_rows(source, of_objects)
+    table, chosen = walks.walked_rows(source, of_objects, strip.point)
+    check_keys(table, source, "distances", uses=("sites", "units", "incomplete"), harmless=("format",))
     table.check_roles(_ROLES)
     units = check_units({**table.facts.get("units", {}), **source.units}, strip.point)
-    bins = _count_columns(table)
+    bins, pairs = _count_columns(table), None
+    if bins:
+        _refuse_what_needs_a_list(table, of_objects, observers)
+    elif observers:
+        pairs = paired(table, chosen, observers == "trial")
+        table, chosen = pairs.table, chosen[pairs.rows]
     transects = Transects.of(table, one_a_row=bool(bins))
     if source.sites is not None:
         transects = transects.with_sites(source, lists_detections=not bins)
         table = transects.table
-    objects = _counted(transects, bins, strip) if bins else _listed(transects, chosen, strip)
+    holders = {_WORDS[name]: found[1] for name in NAMES if (found := transects.holder_of(name))}
+    table.account.add_roles(holders | {role: table.find(role) for role in ("object", "freq") if not bins})
+    repeats = walks.repeated_walks(transects, table.others(holders.values()))
+    if_repeated = (
+        "if it was surveyed again, name the column of surveys in [data], as "
+        f'columns = {{ survey = "{repeats[0] if repeats else "visit"}" }}.'
+    )
+    if bins:
+        objects = _counted(transects, bins, strip, if_repeated)
+    else:
+        walk = repeats[1] if repeats else np.zeros(len(table), int)
+        objects = listed(transects, chosen, strip, units, walk, source.incomplete == "drop")
+        if not observers:
+            refuse_misses(table, chosen & objects.recorded)
 
     own = transects.labels()
     if bins:
         own.setdefault(SAMPLE, np.array(wide.ordinals(transects.count), object))
     labels = distinct_labels(own, transects.count) + (":" + own[SURVEY] if SURVEY in own else "")
     own |= {alias: own[name] for name in list(own) if (alias := column_of(table, name)) and alias not in NAMES}
-    kept = _measure(transects, own, labels, objects)
-    inside = kept[transects.of_row[objects.rows]]
-    objects = objects._replace(rows=objects.rows[inside], distance=objects.distance[inside], freq=objects.freq[inside])
+    kept = _measure(transects, own, labels, objects, if_repeated)
+    objects = objects.take(kept[transects.of_row[objects.rows]])
+    walks.check_walks(transects, repeats, strip.point)
+    walks.check_species(table, objects.rows, of_objects)
+    if evenly_spread:
+        shapes.check_geometry(table.account, objects.distance, objects.freq, objects.strip)
+    if not bins and SAMPLE in own and (strip.point or EFFORT in own):
+        records = np.bincount(transects.of_row, objects.recorded, transects.count)
+        shapes.check_empty_transects(table.account, records[kept], own.get(EFFORT, np.ones(len(kept)))[kept])
 
-    covariates = Covariates()
-    modelled = _object_columns(table, of_objects, bins, objects.rows)
-    skipped = [*bins, *modelled.values(), *map(table.find, _OF_OBJECTS), None if bins else column_of(table, SIZE)]
-    varying = transects.add_covariates(covariates, kept, skipped)
-    for name, column in (dict(zip(varying, varying, strict=True)) | modelled).items():
-        covariates.add(name, Cells(table, [column], ("object",), objects.rows))
+    modelled = {} if bins else modelled_columns(table, of_objects, objects.rows)
+    measured = [column for role in ("distance", "detected") for column in table.account.roles.get(role, [])]
+    skipped = [*bins, *measured, *([table.find("observer")] if pairs else []), *modelled.values()]
+    covariates = _covariates(transects, kept, objects.rows, skipped, modelled, bool(bins))
     covariates.variables |= {name: Variable("transect", values[kept]) for name, values in own.items()}
     on = (np.cumsum(kept) - 1)[transects.of_row[objects.rows]]
-    found = {} if objects.strip == strip else {"file_cutpoints": list(objects.strip.cutpoints)}
-    return Survey(
-        "distances",
-        table.name,
-        {"transect": list(labels[kept]), "object": wide.ordinals(len(on))},
-        observed_objects(on, objects.distance, objects.freq),
-        covariates.variables,
-        covariates.facts() | {"units": units} | found,
-        transects.lines[kept],
+    observed, facts = observed_objects(on, objects.distance, objects.freq), covariates.facts() | {"units": units}
+    if objects.strip != strip:
+        facts["file_cutpoints"] = list(objects.strip.cutpoints)
+    if pairs:
+        observed["seen_by"] = Variable("object", pairs.seen_by[objects.rows])
+        facts |= {"observers": pairs.observers, "doubts": facts.get("doubts", {}) | pairs.doubts}
+    coords = {"transect": list(labels[kept]), "object": wide.ordinals(len(on))}
+    survey = Survey("distances", table.name, coords, observed, covariates.variables, facts, transects.lines[kept])
+    return replace(survey, account=_account(table, survey, bins, objects.strip))
+
+
+def _covariates(
+    transects: Transects, kept: np.ndarray, rows: np.ndarray, used: list[Any], modelled: dict[str, str], counted: bool
+) -> Covariates:
+    table, covariates = transects.table, Covariates()
+    skipped = [*used, *map(table.find, _OF_OBJECTS), None if counted else column_of(table, SIZE)]
+    varying = transects.add_covariates(covariates, kept, skipped)
+    for name, column in (dict(zip(varying, varying, strict=True)) | modelled).items():
+        covariates.add(name, Cells(table, [column], ("object",), rows))
+    return covariates
+
+
+def _account(table: Table, survey: Survey, bins: list[str], strip: Strip) -> Account:
+    own, arrays = {name: each.values for name, each in survey.covariates.items()}, survey.arrays()
+    counts = np.bincount(arrays["on_transect"], arrays["freq"], survey.size("transect"))
+    word = "surveys of transects" if SURVEY in own else "points" if strip.point else "transects"
+    totals: dict[str, Any] = {"regions": len(set(own[REGION]))} if REGION in own else {}
+    totals |= {word: len(counts), "of which empty": int((counts == 0).sum())}
+    if EFFORT in own:
+        unit = "visits" if strip.point else survey.facts["units"].get("effort")
+        totals[f"effort ({unit})" if unit else "effort"] = own[EFFORT].sum()
+    totals["objects"] = counts.sum()
+    if SIZE in own and not bins:
+        totals["animals in them"] = own[SIZE].sum()
+    if strip.cutpoints:
+        at = np.searchsorted(strip.edges[1:-1], arrays["distance"])
+        totals["objects by bin"] = np.bincount(at, arrays["freq"], len(strip.edges) - 1)
+    if "seen_by" in arrays:
+        one, other = survey.facts["observers"]
+        words = {FIRST: f"by observer {one} alone", SECOND: f"by observer {other} alone", BOTH: "by both"}
+        totals |= {f"seen {who}": int((arrays["seen_by"] == code).sum()) for code, who in words.items()}
+    return table.accounted(
+        {"counts": bins, "species": table.find("species") if "species" in table.roles else None}, totals
     )
+
+
+def _refuse_what_needs_a_list(table: Table, of_objects: Collection[str], observers: str | None) -> None:
+    lead = f"{table.name} counts objects and has no row for each"
+    for name in of_objects:
+        raise InputError(
+            f"{lead}, so {name} can have no model. Take it out of [covariates]; covariates of transects need none."
+        )
+    for role in (role for role in _OF_A_LIST if role in table.roles):
+        raise InputError(f"{lead}, so {role} in [data] columns has no meaning. Remove it, or remove counts.")
+    if observers:
+        raise InputError(f"{lead}, so it cannot say who saw which. Give a row to each object and observer.")
 
 
 def observed_objects(on: np.ndarray, distance: np.ndarray, freq: np.ndarray) -> dict[str, Variable]:
@@ -100,13 +170,13 @@ def observed_objects(on: np.ndarray, distance: np.ndarray, freq: np.ndarray) -> 
 def _count_columns(table: Table) -> list[str]:
     """The columns of a table of counts, nearest first, or none for a flat file."""
     given = as_list(table.roles.get("counts"))
-    if not given and table.find("distance", "distend"):
+    if walks.lists_objects(table):
         return []
     stems = wide.stems(table)
     if given:
         slots = (len(given) == 1 and wide.stem_slots(stems, given[0])) or wide.listed_slots(table, given)
-    elif headed := [found for column in table.columns if (found := BIN_HEADING.fullmatch(column))]:
-        return [found[0] for found in sorted(headed, key=lambda found: float(found[1]))]
+    elif headed := {column: ends for column in table.columns if (ends := _ends_of(column))}:
+        return sorted(headed, key=lambda column: headed[column])
     else:
         slots = next(filter(None, (wide.stem_slots(stems, stem) for stem in ("y", "count", "counts", "dc"))), [])
     if not slots:
@@ -118,7 +188,15 @@ def _count_columns(table: Table) -> list[str]:
     return [slot.column for slot in slots]
 
 
-def _counted(transects: Transects, bins: list[str], strip: Strip) -> _Objects:
+def _ends_of(heading: str) -> tuple[float, float] | None:
+    if found := BIN_HEADING.fullmatch(heading):
+        return float(found[1]), float(found[2])
+    band = measures.band_of(heading)
+    # A bin with no far end lies beyond any truncation, and a span of years is no bin.
+    return band[:2] if band and band[1] < np.inf and not 1900 < band[0] < band[1] < 2100 else None
+
+
+def _counted(transects: Transects, bins: list[str], strip: Strip, if_repeated: str) -> Objects:
     table, cuts = transects.table, np.array(strip.cutpoints)
     if len(cuts) != len(bins) + 1:
         raise InputError(
@@ -126,11 +204,11 @@ def _counted(transects: Transects, bins: list[str], strip: Strip) -> _Objects:
             f"and the model gives {len(cuts) or 'none'}. List every bin's edges; truncation drops bins."
         )
     for column, low, high in zip(bins, cuts[:-1], cuts[1:], strict=True):
-        found = BIN_HEADING.fullmatch(column)
         # In proportion, since the headings may be in metres and the cutpoints in kilometres.
-        if found and (last := BIN_HEADING.fullmatch(bins[-1])):
-            ends = np.array([float(found[1]), float(found[2])]) * cuts[-1]
-            if not np.allclose(ends, np.array([low, high]) * float(last[2]), rtol=1e-3, atol=0):
+        if (ends := _ends_of(column)) and (last := _ends_of(bins[-1])):
+            stated = np.array([low, high]) * last[1] / cuts[-1]
+            # 0-25, 26-50 meet at 25.
+            if not (np.allclose(ends, stated, rtol=1e-3, atol=0) or np.allclose(ends, np.add(stated, [1, 0]))):
                 raise InputError(
                     f"{table.name}: the cutpoints put the column {column} at {low:g} to {high:g}, against its heading. "
                     "Correct the cutpoints, or the order of the columns."
@@ -139,11 +217,14 @@ def _counted(transects: Transects, bins: list[str], strip: Strip) -> _Objects:
         table.refuse(
             row,
             column_of(table, SAMPLE),
-            f"this transect has a row already. Remove one or, {_IF_REPEATED}",
+            f"this transect has a row already. Remove one or, {if_repeated}",
         )
     middles = (cuts[:-1] + cuts[1:]) / 2
     inside = strip.holds(middles)
-    bins = [column for column, used in zip(bins, inside, strict=True) if used]
+    if outside := [column for column, used in zip(bins, inside, strict=True) if not used]:
+        lost = np.nansum([table.try_numbers(column)[0] for column in outside])
+        table.account.note(f"The {lost:,.0f} objects in {listing(outside)} lie outside the truncation.")
+    bins = [column for column in bins if column not in outside]
     counts = np.stack([table.counts(column, missing=True) for column in bins], 1)
     searched = ~np.isnan(counts).all(1)
     for column, values in zip(bins, counts.T, strict=True):
@@ -151,87 +232,17 @@ def _counted(transects: Transects, bins: list[str], strip: Strip) -> _Objects:
             ~(np.isnan(values) & searched), column, "stands among counts. Write 0 if none was seen, or NA in every bin."
         )
     rows = np.flatnonzero(searched)
-    return _Objects(
-        np.repeat(rows, len(bins)), np.tile(middles[inside], len(rows)), counts[rows].ravel(), strip, searched
-    )
+    distances = np.tile(middles[inside], len(rows))
+    return Objects(np.repeat(rows, len(bins)), distances, counts[rows].ravel(), strip, searched, searched)
 
 
-def _listed(transects: Transects, chosen: np.ndarray, strip: Strip) -> _Objects:
-    table = transects.table
-    if (column := table.find("distance")) and not table.find("distend"):
-        distance = _distances(table, column)
-    else:
-        column, (distance, strip) = table.column("distend"), _from_intervals(table, strip)
-    seen = chosen & ~np.isnan(distance)
-    if (detected := table.find("detected")) and table.find("observer"):
-        table.require(
-            ~(seen & (table.try_numbers(detected)[0] == 0)),
-            detected,
-            "marks an object that this observer missed, and jaxeco has no model for double observers. Choose one in "
-            "[data], as keep = { observer = 1, detected = 1 }.",
-        )
-    if name := table.find("object"):
-        names = table.labels(name, missing=True)
-        busy = np.bincount(transects.of_row[seen], minlength=transects.count)[transects.of_row] > 0
-        table.require(
-            ~(chosen & ~seen & busy & pd.notna(names)),
-            column,
-            "stands where an object's distance is needed. Fill it in; removing the row would lower the density.",
-        )
-        listed = pd.DataFrame({"on": transects.of_row, "name": names, "at": distance, "seen": seen})
-        table.require(
-            ~(seen & pd.notna(names) & listed.duplicated().to_numpy()),
-            name,
-            "is listed twice on its transect, at the same distance. Give each object one row; with two observers, "
-            "choose one in [data], as keep = { observer = 1, detected = 1 }.",
-        )
-    rows = np.flatnonzero(seen & strip.holds(distance))
-    if seen.any() and not len(rows):
-        raise InputError(
-            f"{table.name}: every distance lies outside the truncation, {strip.left:g} to {strip.right:g}; they run "
-            f"from {distance[seen].min():g} to {distance[seen].max():g}. Give it in the units of the distances."
-        )
-    if freq := table.find("freq"):
-        repeats = table.take(rows).counts(freq)
-        limits.check_size(table.name, int(repeats.sum()), limits.ROWS, "objects")
-        rows = np.repeat(rows, repeats)
-    return _Objects(rows, distance[rows], np.ones(len(rows)), strip, np.ones(len(table), bool))
-
-
-def _distances(table: Table, column: str) -> np.ndarray:
-    distance = table.numbers(column, missing=True)
-    table.require(
-        ~(distance < 0), column, "is negative, and a distance cannot be. If a sign marks the side of the line, drop it."
-    )
-    return distance
-
-
-def _from_intervals(table: Table, strip: Strip) -> tuple[np.ndarray, Strip]:
-    """The middle of each row's interval. Without cutpoints, the ends of the intervals are the cutpoints."""
-    begin, end = table.column("distbegin"), table.column("distend")
-    low, high = _distances(table, begin), _distances(table, end)
-    table.require((low < high) | (np.isnan(low) & np.isnan(high)), end, f"is not beyond {begin}. Correct one of them.")
-    if not strip.cutpoints:
-        ends = np.unique(np.concatenate([low, high, [strip.left, strip.right]]))
-        limits.check_size(table.name, len(ends) - 2, MOST_BINS, "bins")
-        strip = replace(strip, cutpoints=tuple(map(float, ends[~np.isnan(ends)])))
-    edges = strip.edges
-    crossed = np.searchsorted(edges, low, "right")
-    for row in np.flatnonzero(crossed < np.searchsorted(edges, high, "left"))[:1]:
-        table.refuse(
-            row,
-            end,
-            f"the bin from {low[row]:g} to {high[row]:g} has the cutpoint or truncation {edges[crossed[row]]:g} inside "
-            "it. Cut and truncate only where bins end.",
-        )
-    return (low + high) / 2, strip
-
-
-def _measure(transects: Transects, own: dict[str, np.ndarray], labels: np.ndarray, objects: _Objects) -> np.ndarray:
+def _measure(
+    transects: Transects, own: dict[str, np.ndarray], labels: np.ndarray, objects: Objects, if_repeated: str
+) -> np.ndarray:
     """Add the efforts and areas to `own`, and say which transects were surveyed."""
     surveyed = np.ones(transects.count, bool)
     surveyed[transects.of_row[~objects.searched]] = False
-    if (effort := transects.measure(EFFORT, labels, "transect", f"Give it one or, {_IF_REPEATED}")) is not None:
+    if (effort := transects.measure(EFFORT, labels, "transect", f"Give it one or, {if_repeated}")) is not None:
         found = np.bincount(transects.of_row[objects.rows], objects.freq, transects.count) > 0
         for at in np.flatnonzero((surveyed & np.isnan(effort)) | (found & (effort == 0)))[:1]:
             transects.refuse(
@@ -249,28 +260,6 @@ def _measure(transects: Transects, own: dict[str, np.ndarray], labels: np.ndarra
             transects.refuse(at, AREA, f"no transect of the region {regions[at]} was surveyed. Remove its rows.")
         own[AREA] = area
     transects.refuse_stray_regions(own)
+    table = transects.table
+    table.account.leave_out(table.lines[~surveyed[transects.of_row]], "with no effort or no counts")
     return surveyed
-
-
-def _object_columns(table: Table, of_objects: Collection[str], bins: list[str], rows: np.ndarray) -> dict[str, str]:
-    """The columns that have a model, by their names in the survey. Sizes that are all 1 need none."""
-    if bins:
-        for name in of_objects:
-            raise InputError(
-                f"{table.name} counts objects and has no row for each, so {name} can have no model. "
-                "Take it out of [covariates]; covariates of transects need none."
-            )
-        return {}
-    named = [name for name in of_objects if name.casefold() != SIZE]
-    columns = {column: column for column in map(table.named, named) if column}
-    inside = table.take(rows)
-    if (size := column_of(table, SIZE)) and (
-        len(named) < len(of_objects) or (inside.numbers(size, missing=True) > 1).any()
-    ):
-        inside.require(~(inside.numbers(size, missing=True) <= 0), size, "is no size of a group. Correct it.")
-        columns = {name: column for name, column in columns.items() if column != size} | {SIZE: size}
-    for column in columns.values():
-        inside.require(
-            pd.notna(inside.covariate(column)), column, "stands where an object's value is needed. Fill it in."
-        )
-    return columns

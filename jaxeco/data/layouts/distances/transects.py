@@ -12,7 +12,7 @@ import pandas as pd
 from jaxeco.data.formats.values import fold, text_of
 from jaxeco.data.source import Source
 from jaxeco.data.tables.covariates import Covariates
-from jaxeco.data.tables.files import join_sites, main_table
+from jaxeco.data.tables.files import join_sites
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError
 
@@ -22,7 +22,7 @@ NAMES = {
     REGION: (REGION, "region", "stratum"),
     SAMPLE: (SAMPLE, "transect", "sample", "site", "point", "station"),
     SURVEY: (SURVEY, "survey"),
-    EFFORT: ("effort",),
+    EFFORT: ("effort", "total_effort"),
     AREA: ("area",),
     SIZE: (SIZE, "group size", "cluster size"),
 }
@@ -112,7 +112,8 @@ class Transects:
             yield Transects(self.sites, np.arange(self.count), self.count)
         yield self
 
-    def _find(self, name: str) -> tuple["Transects", str] | None:
+    def holder_of(self, name: str) -> tuple["Transects", str] | None:
+        """The table that has this column, with its heading there."""
         sheets = list(self._sheets())[:: 1 if name == SAMPLE else -1]
         return next(((sheet, column) for sheet in sheets if (column := column_of(sheet.table, name))), None)
 
@@ -120,14 +121,14 @@ class Transects:
         """Each transect's region, label and survey, as far as the file has them."""
         labels = {}
         for name in (REGION, SAMPLE, SURVEY):
-            if found := self._find(name):
+            if found := self.holder_of(name):
                 sheet, column = found
                 labels[name] = sheet.table.labels(column)[sheet.first_rows]
         return labels
 
     def measure(self, name: str, groups: np.ndarray, owner: str, mend: str) -> np.ndarray | None:
         """The effort or the area: one number for each of the `groups` that the transects are in, by transect."""
-        if (found := self._find(name)) is None:
+        if (found := self.holder_of(name)) is None:
             return None
         sheet, column = found
         table, values = sheet.table, sheet.table.numbers(column, missing=True, least=0)
@@ -145,7 +146,7 @@ class Transects:
         return np.where(rows < 0, np.nan, values[rows])[codes]
 
     def refuse(self, transect: int, name: str, problem: str) -> None:
-        sheet, column = self._find(name) or (self, None)
+        sheet, column = self.holder_of(name) or (self, None)
         sheet.table.refuse(int(np.argmax(sheet.of_row == transect)), column, problem)
 
     def refuse_stray_regions(self, own: Mapping[str, np.ndarray]) -> None:
@@ -196,25 +197,3 @@ def _is_misspelling(name: str, other: str) -> bool:
     """Names that differ in a number or a letter of their own, as Block A and Block B do, are meant to differ."""
     first, second = (re.sub(r"[\W\d_]|(?<![^\W_])\w\b", "", fold(each)) for each in (name, other))
     return first != second and SequenceMatcher(None, first, second).ratio() >= 0.8
-
-
-def walked_rows(source: Source, of_objects: Collection[str]) -> tuple[Table, np.ndarray]:
-    """The rows of the transects that `[data] keep` chooses, and which of them it keeps as objects.
-
-    Keeping one species must not discard the effort of the transects on which only others were seen.
-    """
-    table = main_table(source)
-    if table.whole is None or table.whole.find("distance", "distend") is None:
-        return table, np.ones(len(table), bool)
-    whole, named = table.whole, {"species", SIZE, *map(fold, of_objects)}
-    transects = Transects.of(whole)
-
-    def chooses_transects(name: str) -> bool:
-        if (column := whole.find(name)) is None:
-            return True
-        values = whole.labels(column, missing=True)
-        return fold(name) not in named and pd.notna(values).all() and not transects.rows_with(values)[1].any()
-
-    keep = {name: wanted for name, wanted in source.keep.items() if chooses_transects(name)}
-    walked = table if len(keep) == len(source.keep) else main_table(replace(source, keep=keep))
-    return walked, np.isin(walked.lines, table.lines)
