@@ -10,6 +10,12 @@ POINTS = {"units": {"distance": "m", "area": "ha"}}
 SIGMA = "LogNormal(3.2, 0.3)"
 SIZES = {"size_excess": "LogNormal(-0.7, 0.2)", "size_concentration": "LogNormal(2, 0.3)"}
 FEW_SIZES = {"size": {"nodes": 10}}
+ONE_LINE = {"truncation": 50, "design": {"transects": 1}}
+COVERED, NARROW = {"N_covered": "NegativeBinomial2(150, 20)"}, {"adjustment_coef": "Normal(0, 0.5)"}
+SIGHTING = {
+    "sighting_coef[Intercept]": "Normal(1.8, 0.4)",
+    "sighting_coef[distance]": "Normal(-0.05, 0.01)",
+}
 
 REGIONS = je.Distance(
     truncation=50,
@@ -98,7 +104,81 @@ EXAMPLES = [
             design={"transects": 4, "effort": 1, "area": [40, 60], "covariates": {"size": [1, 2, 3]}},
         ),
     ),
+    Example(
+        "negative-binomial",
+        je.Distance(
+            truncation=50,
+            density="~ region",
+            distribution="negative-binomial",
+            priors={"sigma": SIGMA, "density": "Gamma(20, 20)", "concentration": "LogNormal(1, 0.4)"},
+            data=LINES,
+            design={"transects": 12, "effort": [1, 2, 0.5], "area": [600, 450]},
+        ),
+    ),
+    Example(
+        "uneven-placement",
+        je.Distance(
+            transect="point",
+            cutpoints=[0, 10, 25, 50],
+            placement={"edges": [0, 15, 30, 60], "density": [0.3, 1.5, 1]},
+            priors={"N": "NegativeBinomial2(300, 20)", "sigma": SIGMA},
+            data=POINTS,
+            design={"transects": 8, "area": 15},
+        ),
+    ),
+    Example(
+        "cosine-series",
+        je.Distance(key="uniform", adjustment="cosine", orders=[1, 2], **ONE_LINE, priors=COVERED | NARROW),
+    ),
+    Example(
+        "polynomial-adjustment",
+        je.Distance(adjustment="polynomial", **ONE_LINE, priors=COVERED | NARROW | {"sigma": SIGMA}),
+    ),
+    Example(
+        "hermite-binned-points",
+        je.Distance(
+            transect="point",
+            key="hazard-rate",
+            cutpoints=[0, 10, 20, 30, 40, 50],
+            adjustment="hermite",
+            priors=COVERED | NARROW | {"sigma": SIGMA, "shape": "LogNormal(1.2, 0.3)"},
+            design={"transects": 1},
+        ),
+    ),
+    Example(
+        "two-observers",
+        je.Distance(
+            observers="independent",
+            sighting="~ distance + observer",
+            **ONE_LINE,
+            priors=COVERED | SIGHTING | {"sigma": SIGMA},
+        ),
+    ),
+    Example(
+        "full-independence",
+        je.Distance(
+            observers="independent",
+            independence="full",
+            sighting="~ distance + colour + glare",
+            covariates={"colour": "~ 1"},
+            truncation=[5, 50],
+            priors=COVERED | SIGHTING,
+            data=LINES,
+            design={"transects": 4, "effort": 1, "covariates": {"colour": ["dun", "red"], "glare": [0, 1]}},
+        ),
+    ),
+    Example("trials", je.Distance(observers="trial", **ONE_LINE, priors=COVERED | SIGHTING | {"sigma": SIGMA})),
 ]
+SLIPS = {
+    "a lost constant in the chance of being seen": ("jnp.log1p(-self._inner)", "jnp.log1p(-self._inner) + 0.2"),
+    "a line's factor without its count": (
+        "- (k + counts) * jnp.log1p(expected / k))",
+        "- k * jnp.log1p(expected / k))",
+        "negative-binomial",
+    ),
+    "a lost Jacobian": ("log_prior + log_volume + log_slope", "log_prior + log_volume", "cosine-series"),
+    "histories not given a detection": (" - log_either", "", "two-observers"),
+}
 PLANTED = (
     REGIONS.replace(key="exponential"),
     je.Distance(truncation=50, priors=REGIONS.priors, data=LINES),

@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import erf, log_ndtr
+from jax.typing import ArrayLike
 
 from jaxeco.sums.numerics import log1mexp
-from jaxeco.terms.node import Node, static
+from jaxeco.terms.formulas.predictor import Predictor
+from jaxeco.terms.node import Arrays, Node, static
 
 CHANCES = {
     "half-normal": lambda z, _: jnp.exp(-(z**2) / 2),
@@ -27,6 +29,12 @@ NEAREST = 1e-17
 SHOULDER = 3.0
 """The hazard-rate key is 1 within 2e-9 where shape log(x / sigma) is below minus this, and a short series above it."""
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
+
+
+def scaled(params: Arrays, sigma: Predictor | None, right: ArrayLike) -> tuple[Array, Array]:
+    """The logarithm of sigma over the truncation distance, and the shape, as a key takes them."""
+    log_sigma = jnp.zeros((1, 1)) if sigma is None else sigma.linear(params) - jnp.log(right)
+    return jnp.clip(log_sigma, -LARGEST_LOG_SIGMA, LARGEST_LOG_SIGMA), params.get("shape", jnp.ones(()))
 
 
 class Key(Node):

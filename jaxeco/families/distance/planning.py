@@ -16,7 +16,9 @@ from jaxeco.protocol.lending import lend
 
 def beside(planned: Survey, real: Survey, headings: Mapping[str, Any]) -> Survey:
     """With as many transects as the real survey, and no regions stated, the design has its very transects."""
-    facts: dict[str, Any] = {key: real.facts[key] for key in ("units", "file_cutpoints") if key in real.facts}
+    facts: dict[str, Any] = {
+        key: real.facts[key] for key in ("units", "file_cutpoints", "observers") if key in real.facts
+    }
     survey = lend(dataclasses.replace(planned, facts=facts), real)
     if planned.size("transect") == real.size("transect") and REGION not in planned.covariates:
         survey.covariates[SAMPLE] = real.covariates.get(SAMPLE, planned.covariates[SAMPLE])

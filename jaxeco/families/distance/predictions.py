@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxeco.data.survey import Survey
-from jaxeco.families.distance.model import DistanceStudy
+from jaxeco.families.distance.study import DistanceStudy
 from jaxeco.terms.node import Arrays
 
 CURVE_POINTS = 101
@@ -30,7 +30,7 @@ def _curves(study: DistanceStudy, observed: Arrays, draws: Arrays, distances: Ar
     detection, counts = study.detection, study.tallies(study.prepare(observed))["objects by distance"]
 
     def density_of_distances(params: Arrays) -> Array:
-        log_chance = detection.log_chance(params, distances[:, None, None], detection.sigma)
+        log_chance = detection.log_chance(params, distances[:, None, None], detection.everywhere)
         at_each = jax.vmap(lambda each: study.log_seen(params, each))(log_chance) + detection.log_spread(distances)
         return jnp.exp(at_each - study.log_seen(params, detection.log_bins(params)))
 

@@ -74,6 +74,10 @@ class Regions(Node):
             labels=labels,
         )
 
+    def thinned(self, mean: float) -> Self:
+        """Strips whose density is this multiple of their region's hold the objects of that much more ground."""
+        return self.replace(strips=self.strips * mean, covered=self.covered * mean)
+
     def with_sizes(self, covariates: CovariateModel) -> Self:
         key = next((part.key for part in covariates.parts if part.name == SIZE), None)
         if key is None:
@@ -130,15 +134,17 @@ class Regions(Node):
         expected = self.counted((density * self.area)[:, None] * size_shares)
         return jnp.where(self.covered > self.area, jnp.round(expected), covered + outside)
 
-    def totals(self, covered: Array, whole: Array | None) -> Arrays:
+    def _named(self, covered: Array, whole: Array | None) -> Arrays:
         totals = {}
         for at, measure in enumerate(self.measures):
             totals[f"N_covered{measure}"] = covered[at].sum()
-            if whole is not None:
+            if whole is not None and self.area is not None:
                 totals[f"N{measure}"] = whole[at].sum()
-            if whole is not None and len(self.covered) > 1:
-                totals[f"N{measure}_region"] = whole[at]
-        return {name: jnp.round(total) for name, total in totals.items()}
+                totals |= {f"N{measure}_region": whole[at]} if len(self.covered) > 1 else {}
+        return totals
+
+    def totals(self, covered: Array, whole: Array | None) -> Arrays:
+        return {name: jnp.round(total) for name, total in self._named(covered, whole).items()}
 
     def densities(self, whole: Array | None, sampled: Array) -> Arrays:
         """N over the area where N counts real objects, and otherwise the density that the strips have `sampled`."""
@@ -146,23 +152,25 @@ class Regions(Node):
             sampled = jnp.where(jnp.any(self.covered > self.area), sampled, whole.sum(1) / self.area.sum())
         return {f"density{measure}": sampled[at] for at, measure in enumerate(self.measures) if self.has_units}
 
-    def poisson_estimates(self, covered: Array, variance: Array, density: Array) -> dict[str, tuple[Array, Array]]:
-        """The mean and variance of N, from those of the number in each region's strips, at a known density."""
-        if self.area is None:
-            return {}
-        again, outside = self.covered > self.area, density * self.uncovered
-        mean = jnp.where(again, density * self.area, covered + outside)
-        return {"N": (mean.sum(), jnp.where(again, 0, variance + outside).sum())}
+    def estimates(
+        self, seen: Array, missed: Array, density: Array, shares: Array, scatter: Array, with_density: bool
+    ) -> dict[str, tuple[Array, Array]]:
+        """Each total's mean and variance, from the counts `seen` and the groups expected to be `missed` [region, size].
 
-    def scaled_estimates(self, covered: Array, variance: Array) -> dict[str, tuple[Array, Array]]:
-        """N and density from an estimate of the number in all the strips, with the chance of being in one."""
-        searched = self.covered.sum()
-        share = 0 if self.area is None else searched / self.area.sum()
-        density = covered / searched, (variance + covered * jnp.where(share > 1, 1, 1 - share)) / searched**2
-        estimates = {"density": density} if self.has_units else {}
-        if self.area is not None:
-            estimates["N"] = density[0] * self.area.sum(), density[1] * self.area.sum() ** 2
-        return estimates
+        `scatter` is the squared CV with which the density is known at given parameters.
+        """
+        again = self.covered > self.whole
+        rest = (density * jnp.where(again, self.whole, self.uncovered))[:, None] * shares
+        unseen = jnp.where(again[:, None], 0, missed) + rest
+        means = self.counted(missed), self.counted(unseen)
+        counted = seen + means[0], jnp.where(again, 0, seen) + means[1]
+        poisson = self.sizes**2 @ missed.T, self.sizes**2 @ (unseen * ~again[:, None]).T
+        totals, mean, own = (self._named(*each) for each in (counted, means, poisson))
+        found = {name: (totals[name], own[name] + scatter * mean[name] ** 2) for name in totals}
+        for measure, each in zip(self.measures, density * (self.sizes @ shares) if with_density else (), strict=False):
+            total, variance = found.get(f"N{measure}", (each, scatter * each**2))
+            found |= {f"density{measure}": (each, variance * (each / total) ** 2)} if self.has_units else {}
+        return found
 
 
 def share_out(key: Array, count: Array, weights: Array) -> Array:

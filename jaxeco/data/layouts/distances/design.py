@@ -8,6 +8,7 @@ import pandas as pd
 from xarray import Variable
 
 from jaxeco.data import limits
+from jaxeco.data.layouts.distances.pairs import BOTH, FIRST, SECOND
 from jaxeco.data.layouts.distances.reader import observed_objects
 from jaxeco.data.layouts.distances.strip import Strip
 from jaxeco.data.layouts.distances.transects import AREA, EFFORT, NAMES, REGION, SAMPLE
@@ -21,7 +22,7 @@ TYPICAL_OBJECTS = 200
 """How many objects of frequency zero carry the typical values of their covariates in a planned survey."""
 
 
-def blank_distances(design: Mapping[str, Any], source: Source, strip: Strip) -> Survey:
+def blank_distances(design: Mapping[str, Any], source: Source, strip: Strip, has_pairs: bool = False) -> Survey:
     """Efforts and regions are dealt out to the transects in turn."""
     count = whole_number(design["transects"], "transects in [design]", 1, limits.ROWS)
     own: dict[str, np.ndarray] = {SAMPLE: np.array(ordinals(count), object)}
@@ -45,7 +46,8 @@ def blank_distances(design: Mapping[str, Any], source: Source, strip: Strip) -> 
         "distances",
         "the design",
         {"transect": ordinals(count), "object": ordinals(TYPICAL_OBJECTS)},
-        observed_objects(nothing, nothing + strip.right, nothing),
+        observed_objects(nothing, nothing + strip.right, nothing)
+        | ({"seen_by": Variable("object", nothing + BOTH)} if has_pairs else {}),
         {name: Variable("transect", values) for name, values in own.items()},
         {"units": check_units(source.units, strip.point)},
     )
@@ -73,15 +75,41 @@ def distances_table(
             inside = cuts[at] >= strip.left and cuts[at + 1] <= strip.right
             table[heading] = np.bincount(on[bins == at], minlength=count) if inside else np.nan
     else:
-        is_exact = "distance" in source.columns or not len(cuts)
-        where = {"distance": distance} if is_exact else {"distbegin": cuts[bins], "distend": cuts[bins + 1]}
-        objects = pd.DataFrame({**where, **own}, index=on)
+        objects = pd.DataFrame({**_as_measured(source, distance, cuts, bins), **own}, index=on)
+        if "seen_by" in objects:
+            objects = _by_observer(objects, source, survey.facts.get("observers", ["1", "2"]))
         table = table.join(objects).sort_index(kind="stable").reset_index(drop=True)
         if "freq" in source.columns:
             table["freq"] = 1
     for role, heading in source.columns.items():
+        if role == "species" and heading not in table:
+            table[heading] = as_list(source.keep.get(heading, source.keep.get(role, "simulated")))[0]
         name = next((name for name, roles in NAMES.items() if role in roles), role)
-        if name in table and name != heading:
+        if name in table and isinstance(heading, list):  # Each of several columns carries the whole label.
+            table = table.assign(**dict.fromkeys(heading, table[name])).drop(columns=name)
+        elif name in table and name != heading:
             table = table.drop(columns=heading, errors="ignore").rename(columns={name: heading})
     present = {name.casefold() for name in (*table, *source.columns)}
     return table.assign(**{key: as_list(kept)[0] for key, kept in source.keep.items() if key.casefold() not in present})
+
+
+def _as_measured(source: Source, distance: np.ndarray, cuts: np.ndarray, bins: np.ndarray) -> dict[str, Any]:
+    """An object that is seen abeam has its perpendicular distance for its radial one."""
+    role = next((role for role in ("distance", "perpendicular", "radial", "band") if role in source.columns), None)
+    if role == "band":
+        return {role: bins + 1}
+    if role is None and len(cuts):
+        return {"distbegin": cuts[bins], "distend": cuts[bins + 1]}
+    columns = {role or "distance": distance}
+    if {"angle", "heading", "radial"} & source.columns.keys():
+        columns["angle"] = np.full(len(distance), np.pi / 2 if source.units.get("angle", "")[:3] == "rad" else 90)
+    return columns | ({"heading": np.zeros(len(distance))} if "heading" in source.columns else {})
+
+
+def _by_observer(objects: pd.DataFrame, source: Source, observers: list[str]) -> pd.DataFrame:
+    saw = [(objects["seen_by"].to_numpy() != other_alone).astype(int) for other_alone in (SECOND, FIRST)]
+    objects = objects.drop(columns="seen_by").assign(object=np.arange(1, len(objects) + 1))
+    if len(headings := as_list(source.columns.get("detected"))) == 2:
+        return objects.assign(**dict(zip(headings, saw, strict=True)))
+    rows = pd.concat([objects.assign(observer=who, detected=own) for who, own in zip(observers, saw, strict=True)])
+    return rows.sort_values("object", kind="stable").astype(dict.fromkeys(("object", "detected"), "Int64"))

@@ -15,10 +15,9 @@ from jaxeco.data.tables.units import length_symbol
 from jaxeco.errors import InputError, listing
 
 _END = r"(\d+(?:[.,]\d+)??|\.\d+)\s*([a-z]+\.?)??"
+_TO = r"(?:[-\u2010-\u2015\u2212~_;]|to|\.\.|,(?=.*[\])]))"
 _BANDS = {
-    "between": re.compile(
-        rf"[\[(>]?\s*{_END}\s*(?:[-\u2010-\u2015\u2212~_;]|to|\.\.|,(?=.*[\])]))\s*<?{_END}\s*[\])]?"
-    ),
+    "between": re.compile(rf"[\[(>]?\s*{_END}\s*{_TO}\s*<?{_END}\s*[\])]?"),
     "within": re.compile(rf"(?:<=?|\u2264|under|within|less than|up to)\s*{_END}"),
     "beyond": re.compile(rf"(?:>=?|\u2265|over|beyond|more than|greater than)\s*{_END}"),
     "plus": re.compile(rf"{_END}\s*\+\s*([a-z]*)"),
@@ -83,9 +82,7 @@ def _band_ends(table: Table, column: str, strip: Strip, units: dict[str, str]) -
     if not is_text.any():
         if column != table.find("band", "distance band"):
             return None
-        problem = (
-            f"is not the number of a band. Give cutpoints, and number the bands from 1 to {max(len(cuts), 2) - 1}."
-        )
+        problem = "is not the number of a band. Give cutpoints, and number the bands from 1, nearest first."
         table.require(gaps | np.isin(numbers, np.arange(1, len(cuts))), column, problem)
         at, cuts = np.nan_to_num(numbers).astype(int), np.append(cuts, np.nan)
         return np.where(gaps, np.nan, cuts[at - 1]), np.where(gaps, np.nan, cuts[at])

@@ -168,6 +168,6 @@ def _doubt_that_objects_are_single(table: Table, modelled: Collection[str]) -> N
             table.account.warn(
                 "groups_in_doubt",
                 f"Each row of {table.name} counts as one object, though {column} reaches {np.nanmax(numbers):g}. If "
-                f'that is the size of a group, write columns = {{ size = "{column}" }} in [data]; if it counts separate '
-                f'detections, columns = {{ freq = "{column}" }}.',
+                f'that is the size of a group, write columns = {{ size = "{column}" }} in [data]; if it counts '
+                f'separate detections, columns = {{ freq = "{column}" }}.',
             )

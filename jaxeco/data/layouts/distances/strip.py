@@ -27,7 +27,7 @@ class Strip:
 
     @classmethod
     def of(cls, point: bool, truncation: Any, cutpoints: Any) -> Self:
-        cuts = () if cutpoints is None else _increasing(cutpoints)
+        cuts = () if cutpoints is None else increasing(cutpoints)
         if cutpoints is not None and not 2 <= len(cuts) <= MOST_BINS + 1:
             raise InputError(
                 f"cutpoints must be 2 to {MOST_BINS + 1:,} increasing distances from 0 up, such as [0, 25, 50, 100], "
@@ -38,7 +38,7 @@ class Strip:
                 "The distance family needs the limit of the search. Set truncation, such as truncation = 100, "
                 "or for binned distances cutpoints, such as cutpoints = [0, 25, 50, 100]."
             )
-        limits = (cuts[0], cuts[-1]) if truncation is None else _increasing(truncation)
+        limits = (cuts[0], cuts[-1]) if truncation is None else increasing(truncation)
         if len(limits) not in (1, 2) or limits[-1] == 0:
             raise InputError(
                 f"truncation must be a positive distance, or a pair such as [2, 15], not {truncation!r}. "
@@ -70,7 +70,7 @@ def bin_labels(edges: np.ndarray) -> list[str]:
     return [f"{low:.6g}-{high:.6g}" for low, high in pairwise(edges)]
 
 
-def _increasing(given: Any) -> tuple[float, ...]:
+def increasing(given: Any) -> tuple[float, ...]:
     """The numbers, or none of them unless they rise from zero or more."""
     values = as_list(given)
     if not all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
