@@ -22,6 +22,7 @@ from jaxeco.terms.blocks import Parameter
 from jaxeco.terms.covariates.reading import read_entry
 from jaxeco.terms.formulas.coefficients import INTERCEPT, Coefficients
 from jaxeco.terms.formulas.grid import Grid, match_name
+from jaxeco.terms.formulas.lookup import Lookup
 from jaxeco.terms.formulas.parsing import parse_formula
 from jaxeco.terms.formulas.predictor import LOG, Link, Predictor, group_units
 from jaxeco.terms.labels import Quantity, numbered
@@ -120,13 +121,16 @@ def by_kind(
 
 
 def local_effects(density: Predictor, region: np.ndarray) -> tuple[int, ...]:
-    """The random effects of transects, and any others with several levels in one region."""
+    """The random intercepts of transects, and of any others with several levels in one region."""
     groups = zip(density.design.formula.groups, density.groups, strict=True)
     return tuple(
         which
         for which, (names, lookup) in enumerate(groups)
-        if {name.casefold() for name in names} & {"transect", SAMPLE.casefold()}
-        or len(set(zip(region, lookup.index, strict=True))) > len(set(region))
+        if isinstance(lookup, Lookup)
+        and (
+            {name.casefold() for name in names} & {"transect", SAMPLE.casefold()}
+            or len(set(zip(region, np.broadcast_to(lookup.index, region.shape), strict=True))) > len(set(region))
+        )
     )
 
 

@@ -73,6 +73,13 @@ class Distance(Family):
     layout = "distances"
     design_axes: ClassVar = {"transects": "transect"}
     design_keys = ("effort", "regions", "area")
+    meanings: ClassVar = {
+        "sigma": "the reach of detection",
+        "shape": "the sharpness of detection's shoulder",
+        "sighting": "the chance that an observer sees an object",
+        "concentration": "the evenness of the transects",
+        "size_mean": "the mean size of a group",
+    }
 
     sigma: str = formula()
     density: str = formula()

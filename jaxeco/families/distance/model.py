@@ -16,6 +16,8 @@ being both in a strip and seen. The Reciprocal prior on either total is the prio
 clumping.py makes M negative binomial, placement.py spreads x unevenly, and detection.py puts g together.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -202,15 +204,16 @@ class DistanceSampling(Study):
             values["density_region"] = by_region
         return {name: values[name] for name in self.derives}
 
-    def without_local_effects(self, params: Arrays) -> Arrays:
-        effects = [] if self.density is None else [self.density.blocks[2 + which] for which in self.local_effects]
-        return params | {block.name: jnp.zeros(block.size) for block in effects}
+    @property
+    def _local_blocks(self) -> list[Any]:
+        return [] if self.density is None else [self.density.blocks[2 + which] for which in self.local_effects]
 
-    def local_variance(self, params: Arrays) -> Array:
+    def without_local_effects(self, params: Arrays) -> Arrays:
+        return params | {block.name: jnp.zeros(block.size) for block in self._local_blocks}
+
+    def local_variance(self, params: Arrays) -> Any:
         """Of the logarithm of density."""
-        density = self.density
-        sds = [params[density.blocks[1].name][which] for which in self.local_effects] if density else []
-        return jnp.asarray(sum(sd**2 for sd in sds), float)
+        return sum(params[block.sd][block.which] ** 2 for block in self._local_blocks)
 
     def _density_by_region(self, params: Arrays) -> Array:
         """The mean over a region's strips, with the local effects averaged over their whole distribution."""

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from jaxeco.data.layouts.distances.measures import band_of
 from jaxeco.data.layouts.distances.reader import read_distances
@@ -177,6 +178,7 @@ def test_refusals(table, strip, settings, words):
         (walks(distance=[1, None, 5, 6, None]), "missing_distance", "row 2:"),
         (walks(Count=[1, 1, 4, 2, 0]), "groups_in_doubt", 'size = "Count"'),
         (walks(Species=["wren", "robin", "wren", "wren", None]), "several_species", '"Species" = "wren"'),
+        (walks().rename(columns={"transect": "Point"}), "points_or_lines", 'transect = "point"'),
         (walks(perp_m=[1, 2, 3, 4, None]), "radial_distance", 'perpendicular = "perp_m"'),
         (
             pd.DataFrame({"transect": range(30), "effort": 1, "distance": range(30)}),
@@ -210,10 +212,8 @@ def test_every_row_is_accounted_for():
     assert account.totals == {"transects": 2, "of which empty": 1, "effort": 3, "objects": 2, "animals in them": 3}
 
 
-def test_points_and_lines_are_told_apart_by_their_distances():
-    """Of 100 surveys of 150 half-normal detections. At the rates in the evidence, this fails less than once in 1e4."""
-    generator = np.random.default_rng(0)
-    for is_point, strip in ((True, LINE), (False, LINE), (False, POINT), (True, POINT)):
-        surveys = np.linalg.norm(generator.normal(0, 40, (100, 150, 1 + is_point)), axis=2)
-        warned = sum("points_or_lines" in warnings_of(read(pd.DataFrame({"distance": x}), strip)) for x in surveys)
-        assert warned < 5 if is_point == strip.point else warned > 50
+@pytest.mark.parametrize(("is_point", "strip"), [(True, LINE), (False, LINE), (False, POINT), (True, POINT)])
+def test_points_and_lines_are_told_apart_by_their_distances(is_point, strip):
+    """The distances are the quantiles of 400 half-normal detections."""
+    table = pd.DataFrame({"distance": stats.chi.ppf((np.arange(400) + 0.5) / 400, 1 + is_point, scale=40)})
+    assert ("points_or_lines" in warnings_of(read(table, strip))) == (is_point != strip.point)

@@ -85,6 +85,7 @@ def pairs(**columns):
     return table.assign(detected=[1, 1, 1, 0, 0, 1, 1, 1], **columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("observers", "independence"), [*itertools.product(["independent", "trial"], ["point", "full"])]
 )
@@ -142,7 +143,7 @@ def test_uneven_placement_weights_the_distances_and_the_strips(name, values):
         (lines(), {"independence": "full"}, "for two observers"),
         (lines(), {"placement": {"edges": [0, 10], "density": [1]}}, "cover the strip"),
         (lines(), {"placement": {"edges": [0, 20], "density": [1, 2]}}, "positive number"),
-        (pairs(), {}, "row 4.*missed"),
+        (pairs(), {}, "row 2.*two observers"),
         (pairs(), {"observers": "trial", "sighting": "~ observer"}, "observer 1 alone"),
         (pairs(), {"observers": "trial", "independence": "full", "key": "hr"}, "whole detection function"),
         (pairs().drop(index=[1, 4]), {"observers": "independent"}, r"object a, c \(row 1, row 4\)"),

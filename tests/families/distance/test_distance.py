@@ -176,6 +176,7 @@ def test_duck_nests_give_the_estimates_of_the_distance_package(shared):
     assert (best, result["p"], result["density"]) == pytest.approx((0.9328967, 0.8693482, 49.69687), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_minke_whales_give_the_estimates_of_the_distance_package(shared):
     """A posterior mean is no maximum, so it need only lie within a quarter of an sd."""
     data = {"file": shared / "data/minke/minke.csv", "units": {"distance": "nmi", "effort": "nmi", "area": "nmi2"}}
@@ -246,7 +247,7 @@ def test_the_keys_answer_to_their_names_in_distance():
 
 
 def own_sigmas(study, observed, params):
-    return study.prepare(observed)["sigma"](params)[0]
+    return study.prepare(observed)["where"].sigma(params)[0]
 
 
 @pytest.mark.parametrize("distribution", ["count", "lognormal"])

@@ -3,16 +3,25 @@
 import numpy as np
 
 from jaxeco.data.account import Account
+from jaxeco.data.formats.values import squash
 from jaxeco.data.layouts.distances.strip import Strip
 
 CLASSES, FINE = 10, 40
-LEAST_EVIDENCE = 4.0
+FOR_POINTS, FOR_LINES = 3.0, 4.0
 """The log-likelihood by which the other kind of transect must fit better."""
 UNLIKELY = 0.002
 
 
 def check_geometry(account: Account, distance: np.ndarray, freq: np.ndarray, strip: Strip) -> None:
     """Sightings thin out from a line, but first grow with the rings around a point."""
+    label = account.roles.get("transect", [""])[-1]
+    if not strip.point and squash(label).startswith("point") and "transect" not in account.asked:
+        account.warn(
+            "points_or_lines",
+            f'{account.name} has a column {label}, but is fitted as lines. For point counts, set transect = "point" '
+            f'and give effort no unit; for lines, write columns = {{ transect = "{label}" }} in [data].',
+        )
+        return
     distance, freq = distance[freq > 0], freq[freq > 0]
     if freq.sum() < CLASSES or distance.max() <= strip.left:
         return
@@ -31,14 +40,14 @@ def check_geometry(account: Account, distance: np.ndarray, freq: np.ndarray, str
         )
     counts = np.bincount(np.searchsorted(edges[1:-1], distance), freq, len(edges) - 1)
     gain = _best_fit(counts, edges, not strip.point) - _best_fit(counts, edges, strip.point)
-    if gain > LEAST_EVIDENCE and not strip.point:
+    if gain > FOR_POINTS and not strip.point:
         account.warn(
             "points_or_lines",
             f"The distances in {account.name} are scarce near zero and then rise, as they do around a point, but they "
             'are fitted as lines. If these are point counts, set transect = "point" and give effort no unit. If they '
             "are lines, check that the distances are perpendicular, and truncate on the left if the line was hidden.",
         )
-    elif gain > LEAST_EVIDENCE:
+    elif gain > FOR_LINES:
         account.warn(
             "points_or_lines",
             f"The distances in {account.name} are commonest near zero, as they are beside a line, but they are fitted "
