@@ -85,7 +85,7 @@ class Adjustment(Block):
     def __call__(self, params: Arrays, u: Array) -> Array:
         """s(u) / s(0)."""
 
-        def series(at: Any) -> Array:
+        def series(at: Any) -> Any:
             terms = _terms(self.series, self.orders, at)
             return 1 + sum(params[NAME][which] * term for which, term in enumerate(terms))
 

@@ -24,17 +24,12 @@ from jaxeco.terms.formulas.coefficients import INTERCEPT, Coefficients
 from jaxeco.terms.formulas.grid import Grid, match_name
 from jaxeco.terms.formulas.lookup import Lookup
 from jaxeco.terms.formulas.parsing import parse_formula
-from jaxeco.terms.formulas.predictor import LOG, Link, Predictor, group_units
+from jaxeco.terms.formulas.predictor import Link, Predictor, group_units
 from jaxeco.terms.labels import Quantity, numbered
 from jaxeco.terms.node import Arrays
 from jaxeco.terms.priors.given import Priors
 
 MOST_PAIRS = 20_000_000
-
-
-def log_link(centre: float, spread: float) -> Link:
-    arguments = f"({math.log(centre):.9g}, {spread})"
-    return dataclasses.replace(LOG, cell_prior=f"LogNormal{arguments}", intercept_prior=f"Normal{arguments}")
 
 
 def grid_over(survey: Survey, *axes: str) -> Grid:
@@ -112,7 +107,7 @@ def by_kind(
 ) -> tuple[Detection, np.ndarray, np.ndarray]:
     """Detection on one transect of each kind, those transects, and each transect's kind."""
     observers, adjustment = detection.observers, detection.adjustment
-    turned = [each and each.transposed() for each in (detection.sigma, observers and observers.sighting)]
+    turned = [each and each.transposed() for each in (detection.sigma, observers.sighting if observers else None)]
     examples, kind = group_units(len(region), region, *filter(None, (turned[0], density, turned[1])))
     sigma, sighting = (each and each.take(examples).transposed() for each in turned)
     observers = observers and observers.replace(sighting=sighting)

@@ -35,7 +35,7 @@ from jaxeco.sums.population import PopulationSize
 from jaxeco.sums.unseen_covariates import CovariateModel
 from jaxeco.terms.blocks import Parameter
 from jaxeco.terms.formulas.parsing import parse_formula
-from jaxeco.terms.formulas.predictor import Predictor
+from jaxeco.terms.formulas.predictor import Predictor, log_link
 from jaxeco.terms.node import Arrays
 from jaxeco.terms.priors.given import POSITIVE, Priors
 
@@ -48,31 +48,16 @@ _LEVELS = {"N_covered": "N_covered", "N": "N", "density": "density", "density_co
 class Distance(Family):
     """Density and abundance from the distances of objects seen from lines or points.
 
-    Formulas
-        density       Log scale. Covariates of transects, with the factors `region`, `transect` and `survey`.
-        sigma         Log scale: the reach of detection. Also covariates of objects that `covariates` models.
-        sighting      Logit scale: the chance that one of two observers sees an object. Also `distance`, `observer`.
-
-    Options
-        transect      "line" or "point".
-        key           "half-normal", "hazard-rate", "exponential" or "uniform".
-        truncation    The right limit, or [left, right]. `cutpoints` are the edges of bins.
-        adjustment    "cosine", "polynomial" or "hermite", with `orders`, such as [2, 3].
-        distribution  Of the counts on the transects: "poisson" or "negative-binomial".
-        observers     "independent" or "trial", with `independence` "point" or "full".
-        placement     For objects that are not spread evenly: {"edges": [...], "density": [...]}, or "shares".
-        covered       The share of the region that lies in the strips.
-
-    Example
-        units = {"distance": "m", "effort": "km", "area": "km2"}
-        model = je.Distance(truncation=100, density="~ region", data={"file": "deer.csv", "units": units})
-        model.fit().summary()
+    `density` takes covariates of transects, with the factors `region`, `transect` and `survey`. `sigma`, the reach of
+    detection, also takes those of objects that `covariates` models. `sighting`, the chance that one of two observers
+    sees an object, also takes `distance` and `observer`. Give `truncation` or `cutpoints`, and `units` in `data`.
     """
 
     name = "distance"
     layout = "distances"
     design_axes: ClassVar = {"transects": "transect"}
     design_keys = ("effort", "regions", "area")
+    example: ClassVar = {"truncation": 100}
     meanings: ClassVar = {
         "sigma": "the reach of detection",
         "shape": "the sharpness of detection's shoulder",
@@ -188,7 +173,7 @@ class Distance(Family):
         key = Key(name="uniform" if is_full else self.key, point=strip.point, from_zero=from_zero)
         sigma, shape, adjustment, observers, observed = None, None, None, None, covariates.observed()
         if key.name != "uniform":
-            link = binding.log_link(strip.right / 2, 1.5)
+            link = log_link(strip.right / 2, 1.5)
             sigma, observed = binding.bind_sigma(self.sigma, survey, covariates, priors, link)
         if key.name == "hazard-rate":
             shape = Parameter.of("shape", priors, "LogNormal(1, 0.7)", allowed=POSITIVE)
@@ -222,7 +207,7 @@ class Distance(Family):
             regions = regions.thinned(detection.placement.mean)
         density, total, clumping = None, None, None
         if level == "density":
-            link = binding.log_link(TYPICAL_COVERED / regions.covered.sum(), 4)
+            link = log_link(TYPICAL_COVERED / regions.covered.sum(), 4)
             density = Predictor.of("density", self.density, binding.grid_over(survey, "transect"), priors, link)
         else:
             total = PopulationSize.of(level, priors)

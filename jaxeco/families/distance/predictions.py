@@ -20,18 +20,21 @@ def detection_curve(study: DistanceStudy, survey: Survey, draws: Mapping[str, np
     distances = np.linspace(edges[0], edges[-1], CURVE_POINTS)
     with jax.enable_x64(True):
         params = {name: np.asarray(values, float) for name, values in draws.items()}
-        counts, curves = jax.device_get(_curves(study, study.observed, params, distances))
-    heights = counts / np.diff(edges)
+        densities = np.asarray(_densities(study, params, distances))
+    bins = np.searchsorted(edges[1:-1], study.observed["distance"])
+    counts = np.bincount(bins, study.weights, len(edges) - 1)
+    heights, curves = counts / np.diff(edges), counts.sum() * densities
     return {"edges": edges, "heights": heights, "distances": distances, "curves": curves, "label": label}
 
 
 @jax.jit
-def _curves(study: DistanceStudy, observed: Arrays, draws: Arrays, distances: Array) -> tuple[Array, Array]:
-    detection, counts = study.detection, study.tallies(study.prepare(observed))["objects by distance"]
+def _densities(study: DistanceStudy, draws: Arrays, distances: Array) -> Array:
+    """Of the distance of an object that is seen [draw, distance]."""
+    detection = study.detection
 
     def density_of_distances(params: Arrays) -> Array:
         log_chance = detection.log_chance(params, distances[:, None, None], detection.everywhere)
         at_each = jax.vmap(lambda each: study.log_seen(params, each))(log_chance) + detection.log_spread(distances)
         return jnp.exp(at_each - study.log_seen(params, detection.log_bins(params)))
 
-    return counts, counts.sum() * jax.lax.map(density_of_distances, draws)
+    return jax.lax.map(density_of_distances, draws)

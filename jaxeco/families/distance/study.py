@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, xlogy
 
-from jaxeco.data.layouts.distances.pairs import BOTH
+from jaxeco.data.layouts.distances.pairs import BOTH, SECOND
 from jaxeco.errors import InputError
 from jaxeco.families.distance import cautions
 from jaxeco.families.distance.adjustments import NAME as ADJUSTMENT
@@ -119,11 +119,10 @@ class DistanceStudy(DistanceSampling):
             self.total.refuse_impossible(self.observed["freq"].sum(), source)
 
     @property
-    def counts(self) -> np.ndarray:
-        """The real objects on each transect whose distances count."""
+    def weights(self) -> np.ndarray:
+        """The real objects whose distances count."""
         observers, freq = self.detection.observers, self.observed["freq"]
-        counted = self.observed["seen_by"] % 2 if observers is not None and observers.is_trial else 1
-        return np.bincount(self.observed["on_transect"], freq * counted, len(self.kind))
+        return freq * (self.observed["seen_by"] != SECOND) if observers is not None and observers.is_trial else freq
 
     @property
     def is_pooled(self) -> bool:
@@ -138,7 +137,8 @@ class DistanceStudy(DistanceSampling):
         return {"_density": density, "_seen": density * self.p(params, self.detection.log_bins(params))}
 
     def encounters(self, rates: Mapping[str, np.ndarray]) -> Encounters:
-        regions, counts, stratum = self.regions, self.counts, self.regions.of_transect * (not self.is_pooled)
+        regions, stratum = self.regions, self.regions.of_transect * (not self.is_pooled)
+        counts = np.bincount(self.observed["on_transect"], self.weights, len(self.kind))
         if self.density is not None and self.density.cells is not None:
             stratum = np.broadcast_to(self.density.cells.index, self.strips.shape)[self.kind]
         density, expected = (rates[name][self.kind] * regions.strips for name in ("_density", "_seen"))
@@ -158,7 +158,7 @@ class DistanceStudy(DistanceSampling):
     def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
         if len(self.kind) == 1:
             return []
-        found = self.typical_encounters({name: np.concatenate(draws[name]) for name in self.parameters} or {"": [0]})  # type: ignore[arg-type]
+        found = self.typical_encounters({name: np.concatenate(list(draws[name])) for name in self.parameters})
         return self._cautions(found, bool(self.local_effects or self.clumping)) + (
             cautions.skew_cautions(found.counts, found.expected) if self.local_effects else []
         )

@@ -12,6 +12,7 @@ from jaxeco.families.distance.encounters import Encounters
 from jaxeco.fitting.fit import as_fitted
 from jaxeco.inference import runtime
 from tests.families.distance.test_distance import UNITS, bound, evaluate, lines
+from tests.test_stored import RELEASED
 
 pytestmark = pytest.mark.usefixtures("double")
 MILES = {"distance": "nmi", "effort": "nmi", "area": "nmi2"}
@@ -46,6 +47,20 @@ def test_an_object_is_scored_given_its_covariates():
     values = runtime.run(pointwise, study, study.observed, {"sigma": np.array([6.0, 11]), "colour_is_r": np.array(0.9)})
     sigma = np.array([11, 6, 11, 6, 11])
     np.testing.assert_allclose(values[0][:5], stats.truncnorm.logpdf([0, 5, 12, 10, 20], 0, 20 / sigma, scale=sigma))
+
+
+def test_version_1_also_scored_the_sizes_of_the_groups_seen():
+    folder = next(each for each in RELEASED if each.name == "distance")
+    fit = je.load(folder)
+    draws, sizes = as_fitted(fit).flat_draws, np.arange(1, 400)
+    k, (intercept, slope) = draws["size_concentration"][:, None], draws["sigma_coef"].T[..., None]
+    sigma = np.exp(intercept) * sizes**slope
+    seen = stats.nbinom.pmf(sizes - 1, k, k / (k + draws["size_excess"][:, None])) * sigma
+    seen *= special.erf(200 / sigma / np.sqrt(2))
+    own = as_fitted(fit).survey.covariates["size"].values.astype(int) - 1
+    pointwise = fit.pointwise()
+    total = float((pointwise * pointwise["weight"]).sum()) + np.log(seen[:, own] / seen.sum(1, keepdims=True)).sum()
+    assert total == pytest.approx(np.loadtxt(folder / "log_likelihood.txt"), rel=1e-5)
 
 
 def test_the_variance_by_design_is_that_of_fewster_and_others():

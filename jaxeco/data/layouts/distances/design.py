@@ -100,7 +100,7 @@ def _as_measured(source: Source, distance: np.ndarray, cuts: np.ndarray, bins: n
         return {role: bins + 1}
     if role is None and len(cuts):
         return {"distbegin": cuts[bins], "distend": cuts[bins + 1]}
-    columns = {role or "distance": distance}
+    columns: dict[str, Any] = {role or "distance": distance}
     if {"angle", "heading", "radial"} & source.columns.keys():
         columns["angle"] = np.full(len(distance), np.pi / 2 if source.units.get("angle", "")[:3] == "rad" else 90)
     return columns | ({"heading": np.zeros(len(distance))} if "heading" in source.columns else {})
