@@ -53,7 +53,7 @@ def refuse_ruled_out(study: Study, survey: Survey, fixed: Fixed) -> None:
 
 def _further_out(study: Study, names: set[str]) -> Study:
     def moved(part: Any) -> Any:
-        is_moved = isinstance(part, Predictor) and part.edge is not None and part.name in names
+        is_moved = isinstance(part, Predictor) and part.edge is not None and part.design.parameter in names
         return part.replace(edge=2 * part.edge) if is_moved else part
 
     return jax.tree.map(moved, study, is_leaf=lambda part: isinstance(part, Predictor))
@@ -85,4 +85,4 @@ def _first_place(survey: Survey, falls: np.ndarray | None) -> str:
     if falls is None or falls.shape != (survey.size(axis),) or not (falls >= LEAST_FALL).any():
         return survey.name
     units = np.flatnonzero(falls >= LEAST_FALL)
-    return Grid.over(survey, axis).place(units[:1], falls.shape) + f" and {len(units) - 1:,} more" * (len(units) > 1)
+    return Grid.over(survey, axis).place([units[0]], falls.shape) + f" and {len(units) - 1:,} more" * (len(units) > 1)

@@ -52,7 +52,9 @@ def _is_factor(design: Design, name: str) -> bool:
 def _settings(predictor: Predictor, column: str) -> tuple[np.ndarray, dict[str, Any]]:
     """The values of the covariate to draw, and those at which the others are held."""
     design = predictor.design
-    used = design.rows.iloc[design.index[design.in_use]]
+    every = design.rows.iloc[design.index[design.in_use]]
+    is_free = np.isnan(predictor.holding.at(every, (len(every),)))
+    used = every[is_free] if is_free.any() and column not in design.formula.selectors else every
     held = {
         name: used[name].mode().iloc[0] if _is_factor(design, name) else used[name].quantile(0.5, "lower")
         for name in used
@@ -96,7 +98,10 @@ def _chart(
     caption = f"{len(marks)} curves, without their intervals." if is_crowded else fit.band_words
     caption += f" At {', '.join(f'{other} {_shown(value)}' for other, value in held.items())}." * bool(held)
     caption += " Random effects are zero." * bool(design.formula.groups)
-    title, labels = f"{spoken(name)} against {column}", [_shown(value) for value in x] if is_listed else None
+    title, labels = (
+        f"{spoken(name, fit.meanings)} against {column}",
+        [_shown(value) for value in x] if is_listed else None,
+    )
     if is_sideways:
         return Chart(title, marks, name, caption=caption, rows=labels)
     is_date = design.grid.column(column, name) in design.grid.survey.facts.get("dates", []) and x[-1] > 24

@@ -60,7 +60,7 @@ def _of_family(fit: Fitted, name: str, predictors: Sequence[Predictor]) -> dict[
     design = predictors[0].design  # A family needs coordinates, so a spatial effect is taken at the sites' middle.
     middle = {each: _mean(predictors[0], design.grid.column(each, name)) for each in design.formula.coordinates}
     rows = Rows(rows.places, {each: np.full(len(rows.places), at) for each, at in middle.items()} | rows.columns)
-    table = pd.DataFrame(rows.columns or {"_": [0]})
+    table = pd.DataFrame(rows.columns or {"_": np.zeros(1)})
     offered = family_predictions(fit, new_table(table, {}), fit.points())
     if name not in offered:
         return {}

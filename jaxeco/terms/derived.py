@@ -1,7 +1,6 @@
 """The table [derived]: arithmetic on the rows of the summary, parsed into a tree and never evaluated as code."""
 
 import ast
-import operator
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -17,28 +16,14 @@ from jaxeco.terms.node import Arrays
 LONGEST_TEXT, DEEPEST = 5_000, 200
 RESERVED = ("chain", "draw", "log_likelihood")
 
-_OPERATORS: dict[str, Callable[..., Any]] = {
-    **{"Add": operator.add, "Sub": operator.sub, "Mult": operator.mul, "Div": operator.truediv, "Pow": operator.pow},
-    **{"USub": operator.neg, "UAdd": operator.pos},
-}
-_COMPARISONS: dict[str, Callable[..., Any]] = {
-    "Lt": jnp.less,
-    "LtE": jnp.less_equal,
-    "Gt": jnp.greater,
-    "GtE": jnp.greater_equal,
-    "Eq": jnp.equal,
-}
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{"log": jnp.log, "log10": jnp.log10, "exp": jnp.exp, "sqrt": jnp.sqrt, "abs": jnp.abs},
-    **{"logit": logit, "qlogis": logit, "expit": sigmoid, "plogis": sigmoid},
-}
-_REDUCTIONS: dict[str, Callable[..., Any]] = {
-    "sum": jnp.sum,
-    "mean": jnp.mean,
-    "prod": jnp.prod,
-    "min": jnp.min,
-    "max": jnp.max,
-}
+Functions = dict[str, Callable[..., Any]]
+_OPERATORS: Functions = {"Add": jnp.add, "Sub": jnp.subtract, "Mult": jnp.multiply, "Div": jnp.divide, "Pow": jnp.power}
+_OPERATORS |= {"USub": jnp.negative, "UAdd": jnp.positive}
+_COMPARISONS: Functions = {"Lt": jnp.less, "LtE": jnp.less_equal, "Gt": jnp.greater, "GtE": jnp.greater_equal}
+_COMPARISONS |= {"Eq": jnp.equal}
+_ELEMENTWISE: Functions = {"log": jnp.log, "log10": jnp.log10, "exp": jnp.exp, "sqrt": jnp.sqrt, "abs": jnp.abs}
+_ELEMENTWISE |= {"logit": logit, "qlogis": logit, "expit": sigmoid, "plogis": sigmoid}
+_REDUCTIONS: Functions = {"sum": jnp.sum, "mean": jnp.mean, "prod": jnp.prod, "min": jnp.min, "max": jnp.max}
 _WORD = re.compile(r"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d][\w.]*)")
 
 

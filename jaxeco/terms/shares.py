@@ -38,7 +38,7 @@ def fixable_shares(name: str, priors: Priors, quantity: Quantity, known: np.ndar
     size = int(np.maximum(np.isnan(given).sum(1) - 1, 0).sum())
     known_rows = tuple(tuple(None if np.isnan(value) else float(value) for value in row) for row in given)
     return PartlyFixedShares(
-        **vars(plain) | {"free_size": size, "priors": plain.priors if size else {}}, rows=known_rows
+        **vars(plain.replace(free_size=size, priors=plain.priors if size else {})), rows=known_rows
     )
 
 

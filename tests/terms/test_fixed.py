@@ -8,10 +8,13 @@ from scipy.special import expit
 
 import jaxeco as je
 from jaxeco.experiments.truth import resolve_truth
+from jaxeco.fitting.fit import as_fitted
+from jaxeco.results.estimates import real_parameters
 from jaxeco.terms.formulas.new_rows import Rows, evaluate
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.priors.given import Priors
 from jaxeco.terms.shares import fixable_shares
+from tests.fits import made_up
 
 Y = np.array([[1, 0, 0, 1], [0, 1, 0, 0], [0, 0, 0, 0], [1, 1, 0, 0], [0, 0, 0, 1], [0, 0, 0, 0]])
 ELEV = np.array([0.3, -1.0, 2.0, 0.5, -0.2, 1.1])
@@ -132,6 +135,23 @@ def test_a_fixed_cell_needs_no_covariate_and_predicts_its_value():
     p = bound({"p[time=3]": 0}, data, p="~ log(effort)").predictors["p"]
     rows = Rows(pd.DataFrame(index=range(2)), {"effort": np.array([np.e, 0]), "time": np.array(["2", "3"], object)})
     np.testing.assert_allclose(evaluate(p, rows, {"p_coef": np.array([[0.5, 1.0]])}), [[expit(1.5), 0]])
+
+
+def test_a_level_that_only_fixed_cells_have_is_still_in_the_table_of_estimates():
+    data = sites().assign(effort1=ELEV + 2, effort2=1.0, effort3=np.nan, effort4=2.0)
+    fit = as_fitted(made_up(je.Occupancy(p="~ time + effort", fixed={"p[time=3]": 0}), data, draws=4))
+    p = real_parameters(fit).query("quantity == 'p'").set_index("time")["mean"]
+    assert (p == 0).to_dict() == {"1": False, "2": False, "3": True, "4": False}
+
+
+@pytest.mark.slow
+def test_a_value_can_be_fixed_for_one_species_and_its_data_are_checked():
+    data = pd.DataFrame({"site": [1, 2] * 2, "species": ["fox"] * 2 + ["hare"] * 2, "y1": [0, 0, 1, 0], "y2": 1})
+    model = je.Cooccurrence(p="~ time", fixed={"p[fox, 1]": 0})
+    survey = model.survey(data)
+    assert model.bind_to_fit(survey).fixed_rows == {"p[fox, 1]": 0}
+    with pytest.raises(je.InputError, match="cannot happen"):
+        model.replace(fixed={"p[time=1]": 0}).bind_to_fit(survey)
 
 
 def test_data_that_a_fixed_value_rules_out_are_refused_by_key_and_place():

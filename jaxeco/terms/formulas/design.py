@@ -111,6 +111,11 @@ class Design:
         }
         return cls(formula, parameter, columns, factors, columns.frame(values, len(first)), index, in_use, grid)
 
+    def example(self, written: str) -> Any:
+        """A column's value in the first of `rows`, as a grid holds it."""
+        value = self.rows[written].iloc[0]
+        return float(value) if self.columns.levels[written] is None else str(value)
+
     def levels(self, factor: str) -> list[str] | None:
         kind, state = self.factors[factor].encoder_state[factor]
         if kind != Factor.Kind.CATEGORICAL:

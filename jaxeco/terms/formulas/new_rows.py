@@ -235,6 +235,7 @@ def evaluate(
     known = np.ones(len(rows.places), bool)
     for written in needed:
         known &= pd.notna(rows.columns[written])
+    known |= ~np.isnan(predictor.holding.at(rows.columns, known.shape))
     if not known.all():
         result = np.full((len(fixed), len(known)), np.nan)
         if known.any():

@@ -249,14 +249,16 @@ class Predictor(Node):
 
     def on(self, columns: Mapping[str, np.ndarray], rows: int) -> Self:
         """The predictor on new rows, with the transforms and levels of the fit, and without its random effects."""
-        frame = self.design.columns.frame({name: columns[name] for name in self.design.formula.columns}, rows)
+        columns = {name: columns[name] for name in self.design.formula.columns}
+        held = self.holding.at(columns, (rows,))
+        if not np.isnan(held).all():  # A fixed cell may lack covariates, so it borrows those of some other.
+            columns = {name: np.where(np.isnan(held), own, self.design.example(name)) for name, own in columns.items()}
+        frame = self.design.columns.frame(columns, rows)
         common: dict[str, Any] = {"blocks": self.blocks[:2], "groups": (), "known": np.ones(rows, bool)}
-        held = self.holding.at(frame, (rows,))
         common["held"] = None if self.held is None else self.link.on_host(held)
         if self.cell_codes is not None:
             cell_of = {tuple(codes): cell for cell, codes in enumerate(self.cell_codes)}
             index = np.array([cell_of.get(tuple(codes), -1) for codes in self.design.level_codes(frame)])
-            index = np.where(np.isnan(held), index, 0)
             if (index < 0).any():
                 unseen = ", ".join(f"{name} {value}" for name, value in frame.iloc[np.argmin(index)].items())
                 raise InputError(f"The fit has no {self.name} for {unseen}. Ask for a combination that the data hold.")

@@ -44,7 +44,7 @@ def outermost(text: str, marks: str) -> list[str]:
 
 def split_varying(text: str) -> tuple[str, list[Varying]]:
     """The fixed terms as text, and the random ones."""
-    fixed, varying = "", []
+    fixed, varying = "", list[Varying]()
     for piece in outermost(text, "+-"):
         term = piece.removeprefix("+").strip()
         if term.startswith("(") and len(sides := outermost(term[1:-1], "|")) > 1 and _is_one_bracket(term):

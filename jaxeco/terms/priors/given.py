@@ -83,8 +83,8 @@ def checked(prior: Prior, key: str) -> Distribution:
         raise InputError(f"The prior on {key}, {prior}, is not valid: {cause}. Mend its arguments.") from None
     if not isinstance(built, Distribution) or built.is_discrete:
         raise InputError(f"{key} is continuous, and {prior} is no prior for it. Use one such as Normal or Uniform.")
-    if cause := _misjudged(built):
-        raise InputError(f"The prior on {key}, {prior}, cannot be used: {cause}.")
+    if doubt := _misjudged(built):
+        raise InputError(f"The prior on {key}, {prior}, cannot be used: {doubt}.")
     return built
 
 
