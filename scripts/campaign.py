@@ -16,7 +16,7 @@ import jaxeco as je
 from jaxeco.experiments.calibration import judge
 from jaxeco.protocol.registry import BUILT_IN
 
-FAMILIES = (*BUILT_IN, "latent_multinomial")
+FAMILIES = (*BUILT_IN, "latent_multinomial", "terms")
 SEED = 20261221
 FALSE_ALARM = 0.01
 PLANTED_DATASETS = 200

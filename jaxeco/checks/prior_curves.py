@@ -83,7 +83,7 @@ class PriorCurves(Node):
             curve=Curve(*np.array([curve for _, curve in found], float).reshape(-1, len(Curve._fields)).T[..., None]),
             place=np.array([place[element.row] for element in elements], int),
             least=np.array([0.5 * study.parameters[element.name].whole for element in elements])[:, None],
-            is_default=np.array([not {plain(each.name), plain(each.row)} & given for each in elements], float),
+            is_default=np.array([not {*map(plain, _keys(each.name, each.row))} & given for each in elements], float),
             means=means,
             to_centre=to_centre,
             elements=elements,
@@ -105,11 +105,16 @@ class PriorCurves(Node):
         return uniform, whole - uniform
 
 
+def _keys(name: str, row: str) -> tuple[str, ...]:
+    """The keys of [priors] that can reach a row: its own, its species', and the whole array's."""
+    return row, f"{row.partition(', ')[0]}]", name
+
+
 def _curves(block: Block) -> Iterator[tuple[Element, Curve]]:
     for name, quantity in block.reports.items():
         by_text: dict[str, tuple[Prior, np.ndarray | None]] = {}
         for at, row in enumerate(quantity.rows(name)):
-            if (text := block.priors.get(row, block.priors.get(name))) is None:
+            if (text := next((block.priors[key] for key in _keys(name, row) if key in block.priors), None)) is None:
                 continue
             if text not in by_text:
                 by_text[text] = _read(text, name, block, quantity.shape)

@@ -134,6 +134,20 @@ def test_a_prior_on_the_population_that_the_data_contradict():
     assert "N is too low" in caution.message and mend_of(caution) == {"N": "Reciprocal"}
 
 
+def test_each_species_has_its_own_priors_and_its_own_centre():
+    model = je.Cooccurrence(
+        psi={"fox": "~ x"},
+        p={"hare": "~ time", "fox": "~ x"},
+        design={"sites": 4, "visits": 2, "species": ["fox", "hare"], "covariates": {"x": [9.0, 10.0, 11.0, 14.0]}},
+    )
+    study = model.bind(model.survey_to_simulate())
+    curves = PriorCurves.of(study, ())
+    rows = [each.row for each in curves.elements]
+    assert rows == [row for name, each in study.parameters.items() for row in each.rows(name)]
+    stated = curves.stated(np.ones((curves.means.shape[1], 1)))[:, 0]
+    assert stated[rows.index("psi_coef[fox, Intercept]")] == 12 and stated[rows.index("psi_coef[hare, Intercept]")] == 1
+
+
 def test_an_experiment_finds_the_same_shift_in_compiled_code():
     study = bound(je.Occupancy(psi="~ x"))
     values = as_rows(as_chains(study, psi_coef=normal_posterior(4, 0.25, 0.75)[0]))

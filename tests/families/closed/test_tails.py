@@ -9,8 +9,9 @@ from scipy import stats
 from scipy.special import betaln, gammaln, logsumexp
 
 import jaxeco as je
-from jaxeco.checks.moments import missing_moments, refuse_improper
+from jaxeco.checks.moments import missing_moments
 from jaxeco.families.closed.closed.empirical_bayes import moment_estimates
+from jaxeco.fitting.sensitivity import Refits
 from jaxeco.results.missing_moments import moment_notes, without_moments
 from tests.families.closed.test_closed import bound
 
@@ -79,9 +80,21 @@ def test_each_group_has_its_own_tail_unless_they_share_p():
 
 
 @pytest.mark.parametrize("settings", [{"heterogeneity": "beta"}, {"p": "~ behaviour"}])
-def test_an_improper_posterior_is_refused_by_name(settings):
+def test_an_improper_posterior_is_refused_by_name_and_never_tried_unasked(settings):
     with pytest.raises(je.InputError, match=r"Flat on N.*improper.*DiscreteUniform"):
-        refuse_improper(bound(je.Closed(priors={"N": "Flat"}, **settings), HARES), "hares")
+        je.Closed(priors={"N": "Flat"}, **settings).fit(HARES, quiet=True)
+    tried = Refits.of(je.Closed(**settings), HARES, None, 2, 100, None, 0, "auto", "double").fittings
+    assert list(tried) == ["as given", "narrower", "wider"]
+
+
+@pytest.mark.slow
+def test_a_saved_fit_keeps_its_blanks(tmp_path):
+    """Here all 68 were caught on the first occasion, so the tail is far too thin to see. It is there all the same."""
+    fit = je.Closed(p="~ behaviour").fit(HARES, quiet=True)
+    for each in (fit, je.load(fit.save(tmp_path / "fit"))):
+        size = each.summary().loc["N"]
+        assert size[["mean", "sd", "mcse"]].isna().all() and size["q50"] == 68 and not each.warnings
+        assert "no mean or sd for N" in repr(each)
 
 
 def test_what_does_not_exist_is_left_blank_and_explained():
