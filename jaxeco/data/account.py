@@ -23,6 +23,7 @@ class Account:
 
     rows, columns  What the table had, before anything was left out.
     asked          `[data] columns`, as it was given.
+    words          The keys of `[data]` that are set to a word.
     totals         A number or a list of them, under the words that a field worker would use.
     """
 
@@ -30,6 +31,7 @@ class Account:
     rows: int = 0
     columns: list[str] = field(default_factory=list)
     asked: dict[str, Any] = field(default_factory=dict)
+    words: dict[str, str] = field(default_factory=dict)
     roles: dict[str, list[str]] = field(default_factory=dict)
     left_out: list[dict[str, Any]] = field(default_factory=list)
     totals: dict[str, Any] = field(default_factory=dict)

@@ -50,6 +50,7 @@ def main_table(source: Source) -> Table:
     }
     rows = table.account.rows + len(np.unique(table.lines))  # A row of an .inp file gives one for each group.
     account = replace(table.account, name=table.name, rows=rows, columns=table.columns, asked=roles)
+    account.words = {key: value for key, value in source.settings().items() if isinstance(value, str)}
     table = answer_for_formats(replace(table, roles=roles, account=account), source)
     if not source.keep:
         return table

@@ -1,5 +1,6 @@
 """No key of `[data]` is passed over in silence: a reader uses it, refuses it, or notes that it changes nothing."""
 
+import re
 from collections.abc import Collection
 from dataclasses import replace
 
@@ -15,6 +16,14 @@ from jaxeco.errors import InputError
 OF_ANY_TABLE = ("file", "columns", "keep", "encoding", "decimal", "dates", "missing", "groups", "covariates")
 """The keys that `main_table` answers for."""
 HARMLESS = ("units", "planned")
+MOST_CELLS_SEARCHED = 200_000
+_RULES = {
+    ("format", "counts"): "a cell may be a count.",
+    ("format", "live"): "the histories are not live-dead pairs.",
+    ("format", "live-dead"): "the histories have two characters an occasion.",
+    ("incomplete", "drop"): "a visit is left out if it lacks a covariate that a formula uses.",
+}
+"""Settings that may leave no other trace in the account."""
 
 
 def check_keys(
@@ -22,6 +31,8 @@ def check_keys(
 ) -> None:
     """Refuse every key that is set, unless the reader `uses` it or it could not change the answer."""
     for key in source.given():
+        if key in uses and (rule := _RULES.get((key, table.account.words.get(key, "")))):
+            table.account.note(f'[data] {key} = "{table.account.words[key]}": {rule}')
         if key in (*OF_ANY_TABLE, *uses):
             continue
         if key not in (*HARMLESS, *harmless) and (key, getattr(source, key)) != ("incomplete", "refuse"):
@@ -49,7 +60,22 @@ def answer_for_formats(table: Table, source: Source) -> Table:
             idle.remove("groups")
     for key in idle:
         table.account.note(f"[data] {key} changes nothing in {table.name}, whose format has no use for it.")
+    if table.cells.size <= MOST_CELLS_SEARCHED and (source.decimal or source.dates or source.missing is not None):
+        _note_idle_spellings(table, source)
     return table
+
+
+def _note_idle_spellings(table: Table, source: Source) -> None:
+    cells = [*pd.unique(table.cells.to_numpy(object).ravel()), *table.columns]
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    is_met = {
+        "decimal": any(re.search(r"[.,]\d", cell) for cell in texts),
+        "dates": any(re.match(r"\D*\d\d?\W+\d\d?\W+\d\d", cell) for cell in texts),
+        "missing": not table.spelling.missing.isdisjoint(map(fold, cells)),
+    }
+    for key in source.given():
+        if not is_met.get(key, True):
+            table.account.note(f"[data] {key} changes nothing in {table.name}, which has no such cell.")
 
 
 def _one_row_a_group(table: Table, factor: str, columns: list[str]) -> Table:

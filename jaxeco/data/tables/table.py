@@ -144,11 +144,10 @@ class Table:
         taken = [squash(column) for columns in account.roles.values() for column in columns]
         for role, given in account.asked.items():
             names = [given] if isinstance(given, str) else given
-            if not any(column.startswith(squash(names[-1])) for column in taken):
-                if len(names) > 1 and all(squash(name) in map(squash, account.columns) for name in names):
-                    raise InputError(f"[data] columns: {role} takes one column of {self.name}, and not a list.")
-                if role not in account.roles:
-                    account.note(f"[data] columns.{role} gave no column of {self.name} a role.")
+            if not any(column.startswith(squash(name)) for name in names for column in taken):
+                if len(names) > 1:
+                    raise InputError(f"[data] columns: {role} takes one column of {self.name} here, and not a list.")
+                account.note(f"[data] columns.{role} gave no column of {self.name} a role.")
         return account
 
     def places(self, rows: np.ndarray) -> str:

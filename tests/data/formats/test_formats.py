@@ -8,6 +8,7 @@ import lzma
 import shutil
 import struct
 import subprocess
+import tomllib
 import zipfile
 
 import openpyxl
@@ -17,10 +18,10 @@ import rdata
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jaxeco.cli.inspection import inspection_of
 from jaxeco.data import limits
 from jaxeco.data.layouts.detections.reader import read_detections
 from jaxeco.data.layouts.histories.reader import read_histories
-from jaxeco.data.layouts.inspection.advice import inspect_file
 from jaxeco.data.source import Source
 from jaxeco.data.tables.files import main_table
 from jaxeco.errors import InputError
@@ -207,12 +208,8 @@ def test_refusals(name, text, message, saved):
     st.integers(0, 12),
     st.text('019,;.-"\t\n /*y', max_size=3),
 )
-def test_a_damaged_file_is_read_or_refused_by_name(tmp_path_factory, sample, start, length, insert):
+def test_a_damaged_file_still_gives_a_model_file(tmp_path_factory, sample, start, length, insert):
     name, text = sample
     path = tmp_path_factory.getbasetemp() / name
     path.write_text(text[:start] + insert + text[start + length :])
-    try:
-        outcome = inspect_file(path)
-    except InputError as error:
-        outcome = str(error)
-    assert name in outcome
+    assert tomllib.loads(inspection_of(path))["data"]["file"] == str(path)

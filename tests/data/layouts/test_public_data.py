@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from jaxeco.cli.inspection import inspection_of
 from jaxeco.data.layouts.detections.reader import read_detections
 from jaxeco.data.layouts.histories.reader import read_histories
-from jaxeco.data.layouts.inspection.advice import inspect_file
 from jaxeco.data.source import Source
 from jaxeco.data.tables.files import main_table
 from jaxeco.errors import InputError
@@ -160,21 +160,21 @@ def test_other_layouts_of_detections(public):
 @pytest.mark.parametrize(
     ("file", "family", "says"),
     [
-        ("meadow_vole/meadow_vole.csv", "cjs", "16 losses on capture"),
-        ("bobcat/bobcat.csv", "two_sided", "46 animals on 8 occasions"),
-        ("american_toad/amtoad.pao", "occupancy", "31 detections in 258 surveys"),
-        ("frogs2001/frog2001pfer.csv", "occupancy", "130 sites"),
+        ("meadow_vole/meadow_vole.csv", "cjs", "not released 16"),
+        ("bobcat/bobcat.csv", "two_sided", "animals 46; captures by occasion 8, 5, 7, 7, 11, 8, 12, 11."),
+        ("american_toad/amtoad.pao", "occupancy", "sites with a detection 10; visits made 258"),
+        ("frogs2001/frog2001pfer.csv", "occupancy", "sites 130"),
         ("spotted_owl/nso.csv", "dynamic_occupancy", "5 seasons"),
         ("hbef2015/visits.csv", "community", "12 species"),
-        ("wren/wren_lt.csv", "distance", "156 detections"),
-        ("island_scrub_jay/issj.csv", "distance", "3 bins"),
-        ("mallard_recovery/brownadt.inp", "recovery", "6,835 banded, 1,066 recovered"),
+        ("wren/wren_lt.csv", "distance", "156 rows"),
+        ("island_scrub_jay/issj.csv", "distance", "cutpoints = [0.0, 100.0, 200.0, 300.0]"),
+        ("mallard_recovery/brownadt.inp", "recovery", "banded 6835; recovered 1066"),
         ("mallard_recovery/mallard_ld.csv", "recovery", "9 occasions"),
-        ("chiba_boar/derived_harvest.csv", "harvest", "18 sites"),
+        ("chiba_boar/derived_harvest.csv", "harvest", "sites 18"),
     ],
 )
 def test_inspection_prints_a_model_file(file, family, says, public):
-    text = inspect_file(public(file).file)
+    text = inspection_of(public(file).file)
     model = tomllib.loads(text)
     assert model["family"] == family
     assert says in text

@@ -115,11 +115,12 @@ def _empty_rows(table: Table, who: str, when: str, caught: np.ndarray | None, oc
             values = codes_of(table, column)
             if not determines(occasion, values):
                 empty &= values < 0
+    unnamed = ~empty & (nameless | matches(_UNMARKED))
     table.require(
-        empty | ~(nameless | matches(_UNMARKED)),
+        ~unnamed,
         who,
-        "stands where an animal's name is needed. Fill it in, or remove the row if the animal had no mark. For an "
-        "occasion on which nothing was caught, give one row with the occasion alone.",
+        f"stands where an animal's name is needed ({table.places(unnamed)}). Fill it in, or remove the row if the "
+        "animal had no mark. For an occasion on which nothing was caught, give one row with the occasion alone.",
     )
     return empty
 

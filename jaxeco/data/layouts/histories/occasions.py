@@ -89,7 +89,7 @@ def question_occasions(table: Table, when: str, animal: np.ndarray, occasion: np
         elif finer:
             merged = f", which merges {finer:,} captures that {other} tells apart"
             _offer(table, when, other, merged, warn=not is_meant and finer > MOST_MERGED * len(table))
-        elif not is_clock:
+        elif not is_clock and squash(when) != "occasion":
             _offer(table, when, other, f", and not from {other}", warn=False)
 
 

@@ -1,1 +1,1 @@
-"""What a file holds, and a model file to start from."""
+"""Telling what a table holds, and which family could take it."""
