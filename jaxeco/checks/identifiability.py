@@ -40,7 +40,8 @@ def _probe(study: Study, observed: Arrays, position: Array, hidden: Arrays, *, n
 
 
 def identifiability_cautions(study: Study, draws: Draw) -> list[Caution]:
-    checked = np.flatnonzero([block.checked for block in study.free_blocks for _ in range(block.size)])
+    asked = {block.name for block in study.free_blocks if block.checked} - set(study.uncounted_blocks)
+    checked = np.flatnonzero([block.name in asked for block in study.free_blocks for _ in range(block.size)])
     positions = np.asarray(draws.position, float).reshape(draws.energy.size, study.size)
     if not len(checked) or not np.isfinite(positions).all():
         return []
