@@ -35,14 +35,20 @@ class Encounters(NamedTuple):
         seen, part = np.bincount(self.stratum, self.counts), np.bincount(self.stratum, self.abundance * chosen)
         return part / (part.sum() or 1) / np.where(seen > 0, seen, np.inf)
 
+    @property
+    def _fitted(self) -> np.ndarray:
+        """`expected`, scaled to the number seen in each stratum."""
+        seen, expected = np.bincount(self.stratum, self.counts), np.bincount(self.stratum, self.expected)
+        return self.expected * (seen / np.maximum(expected, 1e-300))[self.stratum]
+
     def spread(self, chosen: np.ndarray | bool = True) -> Spread:
         stratum, weights = self.stratum, self.weights(chosen)
-        seen, expected = np.bincount(stratum, self.counts), np.bincount(stratum, self.expected)
+        seen = np.bincount(stratum, self.counts)
         pair = pd.factorize(self.line.astype(np.int64) * len(seen) + stratum)[0]
         first = np.unique(pair, return_index=True)[1]
         lines = np.bincount(stratum[first], minlength=len(seen))
         scale = weights * np.sqrt(lines / np.maximum(lines - 1, 1))
-        residuals = scale[stratum] * (self.counts - self.expected * (seen / np.maximum(expected, 1e-300))[stratum])
+        residuals = scale[stratum] * (self.counts - self._fitted)
         own, poisson = np.bincount(stratum[first], np.bincount(pair, residuals) ** 2, len(seen)), weights**2 * seen
         is_thin = (own < poisson) & ((lines < FEWEST_LINES) | (own < 1e-9 * poisson))
         design = np.sum(np.bincount(self.line, residuals) ** 2) + np.sum((poisson - own)[is_thin])
@@ -50,7 +56,5 @@ class Encounters(NamedTuple):
 
     def modelled(self, chosen: np.ndarray | bool, excess: float) -> float:
         """The squared CV under the model, if the density on a line has this squared CV about its mean."""
-        weights = self.weights(chosen)[self.stratum]
-        return float(
-            self.spread(chosen).poisson + excess * np.sum(np.bincount(self.line, weights * self.expected) ** 2)
-        )
+        parts = np.bincount(self.line, self.weights(chosen)[self.stratum] * self._fitted)
+        return float(self.spread(chosen).poisson + excess * np.sum(parts**2))

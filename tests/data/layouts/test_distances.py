@@ -71,6 +71,13 @@ def test_sound_files_raise_no_warning(table, strip):
     assert not warnings_of(read(table, strip))
 
 
+def test_a_number_of_visits_multiplies_the_effort_once_it_is_named():
+    table = walks(repeats=[2, 2, 3, 3, 1])
+    assert 'visits = "repeats"' in warnings_of(read(table))["effort_in_doubt"]
+    assert effort_of(read(table, columns={"visits": "repeats"})) == 12
+    assert effort_of(read(table.drop(columns="effort"), POINT, columns={"visits": "repeats"})) == 6
+
+
 def test_the_time_of_a_sighting_is_no_survey():
     table = walks(stamp=[f"2022-03-01 0{hour}:10" for hour in range(5)])
     with pytest.raises(InputError, match="time of each sighting"):
@@ -134,8 +141,8 @@ def test_bands_as_text(bands):
 
 def test_bands_give_their_own_cutpoints_and_may_be_numbered_or_head_columns():
     assert read(pd.DataFrame({"distance": ["0-40", "40-100"]})).facts["file_cutpoints"] == [0, 40, 100]
-    for table in (pd.DataFrame({"band": [1, 1, 3]}), pd.DataFrame({"0-25 m": [2], "25-50 m": 0, "50-100 m": 1})):
-        assert list(read(table, BINS).account.totals["objects by bin"]) == [2, 0, 1]
+    for table in ({"band": [1, 1, 3]}, {"band": [*"AaC"]}, {"0-25 m": [2], "25-50 m": 0, "50-100 m": 1}):
+        assert list(read(pd.DataFrame(table), BINS).account.totals["objects by bin"]) == [2, 0, 1]
 
 
 @given(st.integers(0, 5000), st.integers(1, 5000), st.sampled_from(["-", " - ", " to "]), st.sampled_from(["", " m"]))

@@ -149,6 +149,7 @@ def test_uneven_placement_weights_the_distances_and_the_strips(name, values):
         (pairs().drop(index=[1, 4]), {"observers": "independent"}, r"object a, c \(row 1, row 4\)"),
         (pairs().assign(detected=[1, 1, 0, 0] * 2), {"observers": "independent"}, "row 3.*neither observer"),
         (pairs().assign(distance=range(8)), {"observers": "independent"}, "row 1.*another distance in row 2"),
+        (pairs().assign(distance=[1, 1, None, None] * 2), {"observers": "trial"}, "row 3.*distance is needed"),
         (pairs(skill=range(8)), {"observers": "trial", "sighting": "~ skill"}, "another skill in row 2"),
         (pairs().assign(observer=["back", "front"] * 4), {"observers": "trial"}, "which of back and front"),
     ],

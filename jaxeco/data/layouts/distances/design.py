@@ -82,6 +82,8 @@ def distances_table(
         if "freq" in source.columns:
             table["freq"] = 1
     for role, heading in source.columns.items():
+        if role == "visits":  # A planned effort already holds them.
+            table[role] = 1
         if role == "species" and heading not in table:
             table[heading] = as_list(source.keep.get(heading, source.keep.get(role, "simulated")))[0]
         name = next((name for name, roles in NAMES.items() if role in roles), role)

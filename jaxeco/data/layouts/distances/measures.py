@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ _BANDS = {
 _ANGLE = re.compile(r"(sighting|obs|rel|relative|animal|object)?(angle|bearing|azimuth|theta)(\(?(deg|degrees|°)\)?)?")
 _HEADING = re.compile(r"heading|course|(line|transect|track|trail)(bearing|azimuth|angle|heading|direction)")
 _RADIAL = re.compile(r"radial|sight(ing)?dist|^range")
+_LETTERS = {letter: number for number, letter in enumerate(ascii_lowercase, 1)}
 ROLES = ("distance", "distbegin", "distend", "perpendicular", "radial", "band", "angle", "heading")
 
 
@@ -78,11 +80,17 @@ def band_of(cell: object) -> tuple[float, float, str | None] | None:
 
 def _band_ends(table: Table, column: str, strip: Strip, units: dict[str, str]) -> tuple[np.ndarray, np.ndarray] | None:
     numbers, gaps = table.try_numbers(column)
+    is_band = column == table.find("band", "distance band", "distance class")
+    if is_band:
+        letters = pd.Series(table.labels(column, missing=True)).map(fold, "ignore").map(_LETTERS).to_numpy(float)
+        if np.isfinite(letters).sum() > np.isfinite(numbers).sum():
+            table.require(gaps | np.isfinite(letters), column, "is not the letter of a band, as the rest are. Mend it.")
+            numbers = letters
     is_text, cuts = np.isnan(numbers) & ~gaps, np.array(strip.cutpoints)
     if not is_text.any():
-        if column != table.find("band", "distance band"):
+        if not is_band:
             return None
-        problem = "is not the number of a band. Give cutpoints, and number the bands from 1, nearest first."
+        problem = "is not the number of a band. Give cutpoints, and label the bands from 1 or A, nearest first."
         table.require(gaps | np.isin(numbers, np.arange(1, len(cuts))), column, problem)
         at, cuts = np.nan_to_num(numbers).astype(int), np.append(cuts, np.nan)
         return np.where(gaps, np.nan, cuts[at - 1]), np.where(gaps, np.nan, cuts[at])

@@ -112,13 +112,15 @@ def _check_rows_with_no_distance(
             filled &= (numbers != 0) | (other == table.find("distance"))
             sure |= filled & (busy | (other == table.find("distance")))
             likely |= filled & ((filled & blank).sum() < 3 or not filled[blank].all())
+        elif "observer" in table.account.roles and other == table.find("detected"):
+            sure |= ~np.isnan(detections(table, other)) & pd.notna(table.labels("object", missing=True))
         elif SPECIES.fullmatch(squash(other)) and pd.isna(names := table.labels(other, missing=True))[blank].any():
             likely |= pd.Series(names).isin(set(names[seen]) - {None}).to_numpy()
     # Some sheets open every transect with a row for its effort.
     if not (np.bincount(visit, blank) == 1).all():
         likely |= busy
     lost = blank & (sure | likely)
-    share = f"{lost.sum() / (lost.sum() + seen.sum()):.1%}"
+    share = f"{100 * lost.sum() / max(lost.sum() + seen.sum(), 1):.2g}%"
     if may_drop and lost.any():
         table.account.note(f"Objects with no distance were dropped, which lowers density by about {share}.")
     elif (blank & sure).any():

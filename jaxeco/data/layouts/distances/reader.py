@@ -43,7 +43,7 @@ BIN_HEADING = re.compile(r".*[\[(](\d+(?:\.\d+)?)\s*[-,]\s*(\d+(?:\.\d+)?)[\])]"
 _OF_OBJECTS = ("distance", "distbegin", "distend", "object", "freq")
 _OF_A_LIST = (*measures.ROLES, "object", "freq", "observer", "detected", *NAMES[SIZE])
 _ROLES = (*_OF_A_LIST, "counts", "species", *(role for roles in NAMES.values() for role in roles))
-_WORDS = {REGION: "region", SAMPLE: "transect", SURVEY: "survey", EFFORT: "effort", AREA: "area", SIZE: "size"}
+_WORDS = {REGION: "region", SAMPLE: "transect", SURVEY: "survey", EFFORT: "effort", AREA: "area"}
 
 
 def read_distances(
@@ -68,7 +68,7 @@ def read_distances(
     if source.sites is not None:
         transects = transects.with_sites(source, lists_detections=not bins)
         table = transects.table
-    holders = {_WORDS[name]: found[1] for name in NAMES if (found := transects.holder_of(name))}
+    holders = {_WORDS.get(name, name): found[1] for name in NAMES if (found := transects.holder_of(name))}
     table.account.add_roles(holders | {role: table.find(role) for role in ("object", "freq") if not bins})
     repeats = walks.repeated_walks(transects, table.others(holders.values()))
     if_repeated = (
@@ -242,7 +242,14 @@ def _measure(
     """Add the efforts and areas to `own`, and say which transects were surveyed."""
     surveyed = np.ones(transects.count, bool)
     surveyed[transects.of_row[~objects.searched]] = False
-    if (effort := transects.measure(EFFORT, labels, "transect", f"Give it one or, {if_repeated}")) is not None:
+    effort = transects.measure(EFFORT, labels, "transect", f"Give it one or, {if_repeated}")
+    if (visits := walks.visits_of(transects, labels, objects.strip.point)) is not None:
+        if effort is None and not objects.strip.point:
+            raise InputError(f"{transects.table.name} has visits but no effort to multiply. Name the lines' lengths.")
+        if SURVEY in own:
+            raise InputError("[data] columns has both survey and visits, which would count each visit twice. Keep one.")
+        effort = visits * (1 if effort is None else effort)
+    if effort is not None:
         found = np.bincount(transects.of_row[objects.rows], objects.freq, transects.count) > 0
         for at in np.flatnonzero((surveyed & np.isnan(effort)) | (found & (effort == 0)))[:1]:
             transects.refuse(

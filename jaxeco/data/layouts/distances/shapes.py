@@ -9,6 +9,8 @@ from jaxeco.data.layouts.distances.strip import Strip
 CLASSES, FINE = 10, 40
 FOR_POINTS, FOR_LINES = 3.0, 4.0
 """The log-likelihood by which the other kind of transect must fit better."""
+LEAST_GAIN = 0.02
+"""For each object, so that heaping in a large survey is not taken for the wrong geometry."""
 UNLIKELY = 0.002
 
 
@@ -40,6 +42,8 @@ def check_geometry(account: Account, distance: np.ndarray, freq: np.ndarray, str
         )
     counts = np.bincount(np.searchsorted(edges[1:-1], distance), freq, len(edges) - 1)
     gain = _best_fit(counts, edges, not strip.point) - _best_fit(counts, edges, strip.point)
+    if gain < LEAST_GAIN * counts.sum():
+        return
     if gain > FOR_POINTS and not strip.point:
         account.warn(
             "points_or_lines",

@@ -18,12 +18,14 @@ from jaxeco.errors import InputError
 
 # A survey keeps these among its covariates under Distance's names, so that a planned survey can borrow them.
 REGION, SAMPLE, SURVEY, EFFORT, AREA, SIZE = "Region.Label", "Sample.Label", "Survey.Label", "Effort", "Area", "size"
+VISITS = "visits"
 NAMES = {
     REGION: (REGION, "region", "stratum"),
     SAMPLE: (SAMPLE, "transect", "sample", "site", "point", "station"),
     SURVEY: (SURVEY, "survey"),
     EFFORT: ("effort", "total_effort"),
     AREA: ("area",),
+    VISITS: (VISITS,),
     SIZE: (SIZE, "group size", "cluster size"),
 }
 """The roles and headings that each answers to."""
@@ -31,6 +33,8 @@ MOST_REGIONS_COMPARED = 200
 
 
 def column_of(table: Table, name: str) -> str | None:
+    if name == VISITS and name not in table.roles:
+        return None
     # Distance's Effort already adds up the visits to a transect, so a column splits them only when it is asked to.
     return table.find(*NAMES[name][: 1 if name == SURVEY and "survey" not in table.roles else None])
 

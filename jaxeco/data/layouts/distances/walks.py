@@ -8,7 +8,17 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data.formats.values import squash
-from jaxeco.data.layouts.distances.transects import EFFORT, NAMES, REGION, SAMPLE, SIZE, SURVEY, Transects, column_of
+from jaxeco.data.layouts.distances.transects import (
+    EFFORT,
+    NAMES,
+    REGION,
+    SAMPLE,
+    SIZE,
+    SURVEY,
+    VISITS,
+    Transects,
+    column_of,
+)
 from jaxeco.data.source import Source
 from jaxeco.data.tables import roles
 from jaxeco.data.tables.files import main_table
@@ -24,6 +34,7 @@ _OF_OBJECTS = re.compile(
     r"(group|cluster)?size|sex|age(class)?|cue|detected|detection(type|method)?|behaviou?r|activity|side|flyover"
     r"|(call|song|nest|sign|object|obs)type"
 )
+_VISITS = re.compile(r"(n|no|num|number)?(of)?(repeats|visits|passes|replicates|reps|walks|surveys)")
 _POINTS = ("point", "station")
 
 
@@ -73,7 +84,14 @@ def distance_column(table: Table) -> str | None:
     given = [name for name in ("distbegin", *names) if name in table.roles]
     if given:
         return table.find("distend" if given[0] == "distbegin" else given[0])
-    headings = ("perpendicular distance", "perp distance", "perp dist", "radial distance", "distance band")
+    headings = (
+        "perpendicular distance",
+        "perp distance",
+        "perp dist",
+        "radial distance",
+        "distance band",
+        "distance class",
+    )
     return table.find(*names, *headings)
 
 
@@ -168,7 +186,11 @@ def check_walks(transects: Transects, walks: tuple[str, np.ndarray] | None, poin
                 f"{table.name}: {survey} holds the time of each sighting, so each would count as a survey with the "
                 "whole effort. Give survey a column of dates alone, or of visit numbers."
             )
-    if walks is None or "total_effort" in table.roles or not (point or transects.holder_of(EFFORT)):
+    if (
+        walks is None
+        or {"total_effort", "visits"} & table.account.asked.keys()
+        or not (point or transects.holder_of(EFFORT))
+    ):
         return
     column, codes = walks
     counts = _distinct(transects, codes)
@@ -187,6 +209,26 @@ def check_walks(transects: Transects, walks: tuple[str, np.ndarray] | None, poin
         f"{counts.sum() / np.count_nonzero(counts):.2g} times too high: write columns = {{ survey = {named} }} in "
         f"[data].{settled}",
     )
+
+
+def visits_of(transects: Transects, labels: np.ndarray, point: bool) -> np.ndarray | None:
+    """How often each transect was surveyed with its effort, if `[data] columns` names a column for that."""
+    table, effort = transects.table, transects.holder_of(EFFORT)
+    if "visits" in table.roles or (transects.sites and "visits" in transects.sites.roles):
+        return transects.measure(VISITS, labels, "transect", "Give it one number of visits.")
+    if "total_effort" in table.roles or column_of(table, SURVEY) or not (point or effort):
+        return None
+    for sheet in filter(None, (table, transects.sites)):
+        for column in (column for column in sheet.columns if _VISITS.fullmatch(squash(column))):
+            most = np.nanmax(sheet.try_numbers(column)[0], initial=0)
+            if most > 1 and not (point and effort and np.nanmax(effort[0].table.try_numbers(effort[1])[0]) >= most):
+                settled = f' If it includes them, write columns = {{ total_effort = "{effort[1]}" }}.' if effort else ""
+                table.account.warn(
+                    "effort_in_doubt",
+                    f"{sheet.name} has a column {column}, which reaches {most:g}, and the effort is not multiplied by "
+                    f'it. If it is that of one visit, write columns = {{ visits = "{column}" }} in [data].{settled}',
+                )
+    return None
 
 
 def check_species(table: Table, seen: np.ndarray, modelled: Collection[str]) -> None:
