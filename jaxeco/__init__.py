@@ -22,6 +22,7 @@ _PATHS = (
     "fitting.several.compare",
     "fitting.several.average",
     "checks.averaging.Average",
+    "fitting.model_set.ModelSet",
     "fitting.sensitivity.sensitivity",
     "fitting.sensitivity.Sensitivity",
     "experiments.simulation.simulate",

@@ -72,7 +72,8 @@ def test_a_stored_fit_of_each_family_opens_whole(folder, tmp_path):
         np.testing.assert_allclose(fit.states()[states.columns].astype(float), states)
     if (folder / "predicted.csv").exists():
         np.testing.assert_allclose(fit.predict()["mean"], pd.read_csv(folder / "predicted.csv")["mean"], rtol=1e-6)
-    if (folder / "log_likelihood.txt").exists():
+    # Version 1 wrongly scored distance's group sizes too. That family's own tests hold the difference.
+    if (folder / "log_likelihood.txt").exists() and folder.name != "distance":
         pointwise = fit.pointwise()
         np.testing.assert_allclose((pointwise * pointwise["weight"]).sum(), np.loadtxt(folder / "log_likelihood.txt"))
     page = (fit.save(tmp_path / "again") / "report.html").read_text(encoding="utf-8")

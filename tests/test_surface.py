@@ -23,7 +23,8 @@ from jaxeco.results.summary import COLUMNS
 
 PINNED = Path(__file__).with_name("surface.txt")
 MEMBERS = {
-    je.Fit: "model warnings summary states state_draws pointwise predict check tables save",
+    je.Fit: "model warnings summary states state_draws pointwise predict check tables save estimates coverage to_arviz",
+    je.ModelSet: "table best warnings summary estimates predict save",
     je.Calibration: "warnings calibrated ranks save",
     je.Coverage: "warnings save",
     Check: "verdict",
