@@ -65,6 +65,8 @@ class PriorCurves(Node):
     means: np.ndarray  # [centred intercept, row]
     to_centre: np.ndarray  # [element, centred intercept]
     elements: list[Element] = host()
+    intercepts: dict[str, int] = host()
+    """For the row of each slope, the element that is its Centred intercept."""
 
     @classmethod
     def of(cls, study: Study, given: Collection[str]) -> Self:
@@ -87,6 +89,7 @@ class PriorCurves(Node):
             means=means,
             to_centre=to_centre,
             elements=elements,
+            intercepts={row: index[first] for first, *slopes in centred for row in slopes},
         )
 
     def stated(self, values: Any) -> Any:

@@ -32,7 +32,7 @@ LARGEST_SHARE = 0.4
 BATCHES = 16
 FEWEST_DRAWS, MOST_DRAWS = 128, 4000
 VALUES_AT_A_TIME = 4_000_000
-BLAMED_SHARE = 0.8
+BLAMED_SHARE, SKEWED_SHARE = 0.8, 0.5
 MOST_NAMED = 3
 
 
@@ -108,23 +108,15 @@ def prior_cautions(study: Study, draws: Mapping[str, np.ndarray], given: Collect
 
 
 def _message(study: Study, moved: Mapping[str, Shifts], curves: PriorCurves, values: np.ndarray) -> str:
-    shares = curves.stated(values).var(1) * (curves.curve.precision * (1 - curves.curve.of_log))[:, 0] ** 2
-    blamed: dict[str, dict[int, Element]] = {}
-    for shift in moved.values():
-        order = np.argsort(-shift.parts)
-        totals = np.cumsum(np.maximum(shift.parts[order], 0))
-        for at in order[: 1 + np.searchsorted(totals, BLAMED_SHARE * totals[-1])]:
-            blamed.setdefault(curves.elements[at].name, {})[at] = curves.elements[at]
-    largest, causes, lines = next(iter(moved.values())).size, [], []
-    for name, own in blamed.items():
-        quantity, widened = study.parameters[name], {at: _widened(own[at].prior, largest, shares[at]) for at in own}
-        if len(own) > MOST_NAMED or any(each.prior.name == "Dirichlet" for each in own.values()):
-            texts = listing(dict.fromkeys(str(each.prior) for each in own.values()), 2)
-            causes.append(f"the priors on {name}, {texts}, one for each {' and '.join(quantity.axes)}, which add up")
+    causes, lines = [], []
+    for name, (blamed, widened) in _mends(moved, curves, values).items():
+        if len(blamed) > MOST_NAMED or any(each.prior.name == "Dirichlet" for each in blamed):
+            texts, axes = listing(dict.fromkeys(str(each.prior) for each in blamed), 2), study.parameters[name].axes
+            causes.append(f"the priors on {name}, {texts}, one for each {' and '.join(axes)}, which add up")
             lines.append(f'{name} = "{_for_all(list(widened.values()))}"')
         else:
-            causes += [f"the prior on {each.row}, {each.prior}" for each in own.values()]
-            lines += [f'{_key(own[at].row)} = "{prior}"' for at, prior in widened.items()]
+            causes += [f"the prior on {each.row}, {each.prior}" for each in blamed]
+            lines += [f'{_key(row)} = "{prior}"' for row, prior in widened.items()]
     moves = [
         f"{row} is too {'high' if shift.direction > 0 else 'low'} by {shift.size:.1f}"
         for row, shift in list(moved.items())[:MOST_NAMED]
@@ -138,20 +130,42 @@ def _message(study: Study, moved: Mapping[str, Shifts], curves: PriorCurves, val
     )
 
 
+def _mends(
+    moved: Mapping[str, Shifts], curves: PriorCurves, values: np.ndarray
+) -> dict[str, tuple[list[Element], dict[str, Prior]]]:
+    """By parameter: the elements whose priors did most of the moving, and wider priors by row."""
+    shares = curves.stated(values).var(1) * (curves.curve.precision * (1 - curves.curve.of_log))[:, 0] ** 2
+    blamed: dict[int, None] = {}
+    for shift in moved.values():
+        order = np.argsort(-shift.parts)
+        totals = np.cumsum(np.maximum(shift.parts[order], 0))
+        blamed |= dict.fromkeys(order[: 1 + np.searchsorted(totals, BLAMED_SHARE * totals[-1])].tolist())
+    largest, factors = next(iter(moved.values())).size, {}
+    for at in blamed:
+        # A slope that is nearly as uncertain as its prior, and yet pulls away, has a skewed covariate. Its peak may be
+        # hundreds of times further out, and takes the intercept at the covariate's mean with it.
+        if shares[at] > SKEWED_SHARE and (intercept := curves.intercepts.get(curves.elements[at].row)) is not None:
+            factors |= {at: 1000, intercept: 100}
+    mends: dict[str, tuple[list[Element], dict[str, Prior]]] = {}
+    for at in blamed | factors:
+        element = curves.elements[at]
+        named, widened = mends.setdefault(element.name, ([], {}))
+        named += [element] * (at in blamed)
+        widened[element.row] = _widened(element.prior, largest, factors.get(at, 5))
+    return mends
+
+
 def _key(row: str) -> str:
     return row if row.isidentifier() and row.isascii() else '"' + row.replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
-def _widened(prior: Prior, shift: float, share: float) -> Prior:
-    """The same prior, weak enough to leave a quarter of a standard deviation of the shift."""
+def _widened(prior: Prior, shift: float, factor: float) -> Prior:
+    """The prior at `factor` times its scale, or with shapes small enough to leave a shift of a quarter."""
     bare = prior["prior"] if prior.name == "Centred" else prior
     if bare.name.startswith(("Poisson", "NegativeBinomial", "GammaPoisson", "Flat", "DiscreteUniform")):
         return Prior("Reciprocal")
     if beta_shapes(bare) or bare.name in ("Beta", "Dirichlet", "Gamma"):
         factor = 1 / float(f"{np.clip(0.25 / shift, 0.02, 0.2):.1g}")
-    else:
-        # Where the posterior is nearly as wide as the prior, the likelihood is still rising and its peak is far off.
-        factor = 30 if share > LARGEST_SHARE else 5
     if (wider := spread_by(prior, factor, least_shape=0, digits=2)) != prior:
         return wider
     low, high = support_of(bare.build())

@@ -71,6 +71,22 @@ def test_the_shift_is_the_distance_to_the_likelihoods_peak(peak, error, warns):
         assert mend_of(caution) == {"psi_coef[x]": "Normal(0, 3.8)"}
 
 
+def test_a_slope_whose_peak_is_far_off_is_freed_together_with_its_intercept():
+    study = bound(je.Occupancy(psi="~ x"))
+    (caution,) = prior_cautions(study, as_chains(study, psi_coef=normal_posterior(30, 3, 0.75)[0]), ())
+    assert mend_of(caution) == {"psi_coef[x]": "Normal(0, 750)", "psi_coef[Intercept]": "Centred(Normal(0, 150))"}
+
+
+@pytest.mark.slow
+def test_the_red_foxs_slope_is_warned_of_and_its_mend_reaches_the_likelihoods_peak(shared):
+    """The likelihood peaks at 60, with a standard error of 9."""
+    with pytest.warns(je.InferenceWarning, match=r"prior_pull.*redfox, scale\(HDens_5km\)\] is too low"):
+        fit = je.fit(shared / "inputs/prior_against_data/model.toml", chains=2, quiet=True)
+    mended = fit.model.replace(priors=mend_of(fit.warnings[0])).fit(chains=2, quiet=True)
+    assert mended.summary().loc["psi_coef[redfox, scale(HDens_5km)]", "q50"] == pytest.approx(60, abs=4.5)
+    assert not mended.warnings
+
+
 def test_a_prior_that_the_user_gave_may_inform_but_not_conflict():
     priors = {"psi_coef[x]": "Normal(0, 0.5)"}
     study = bound(je.Occupancy(psi="~ x", priors=priors))
