@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxeco.report.charts import BLACK, Chart, Mark, Points, Tiles
+from jaxeco.report.charts import Chart, Mark, Points, Tiles
 from jaxeco.report.page import Section, render
 from jaxeco.report.svg import round_numbers
 from jaxeco.results.new_columns import OUTSIDE, outside_notes
@@ -25,6 +25,7 @@ DEGREES = (
 )
 SHADES = ("#440154", "#46327e", "#365c8d", "#277f8e", "#1fa187", "#4ac16d", "#a0da39", "#fde725")
 """Steps of viridis, by Smith and van der Walt, which stay in order in grey and for colour-blind readers."""
+DOTS = "#ff4d2e"
 MOST_ACROSS, SCATTERED_ACROSS, MOST_MAPS = 150, 45, 24
 
 
@@ -83,7 +84,7 @@ def _chart(title: str, layer: pd.DataFrame, axes: tuple[str, str], column: str) 
     caption = "A square is the mean of the rows within it." * bool(len(means) < np.isfinite(values).sum())
     if OUTSIDE in layer and (beyond := (layer[OUTSIDE] != "").to_numpy()).any():
         dots = tiles[beyond].drop_duplicates(["x", "y"])
-        marks.append(Points(x=dots["x"], y=dots["y"], colour=BLACK, size=1.5, label="outside the fitted range"))
+        marks.append(Points(x=dots["x"], y=dots["y"], colour=DOTS, size=2.2, label="outside the fitted range"))
     return Chart(title, marks, axes[0], axes[1], caption, aspect=aspect)
 
 
@@ -92,6 +93,7 @@ def _tile(x: np.ndarray, y: np.ndarray, aspect: float) -> tuple[float, float]:
     span, steps = max(np.ptp(x), np.ptp(y) * aspect), []
     for values, unit in ((x, 1), (y, aspect)):
         gaps = np.diff(np.unique(values))
+        gaps = gaps[gaps > 1e-6 * span / unit]  # A GIS writes 280000 as 279999.999999999 too.
         step = np.median(gaps) if len(gaps) else span / unit / SCATTERED_ACROSS
         places = (values - values.min()) / step
         if np.abs(places - places.round()).max() > 0.25 or len(gaps) + 1 == len(values) > 2:
