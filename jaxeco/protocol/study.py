@@ -166,6 +166,11 @@ class Study(Node):
         model does. The arguments hold every quantity, and those of `estimates` whose names start with an underscore."""
         return {}
 
+    def stands_for(self, simpler: Self) -> bool:
+        """Whether this study gives all that `simpler` does wherever their predictors agree. They differ in formulas
+        alone. The candidates of a model set then share the programs of one study that has all their terms."""
+        return False
+
     def maximum_cautions(self, estimates: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
         """As `cautions`, at the maximum."""
         found = self.cautions({name: values[None, None] for name, values in estimates.items()})
