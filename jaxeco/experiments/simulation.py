@@ -60,6 +60,8 @@ def simulate(
 
 def survey_of(model: Family, data: Any, design: Any, varied: Mapping[str, Any] | None = None) -> Survey:
     """The survey that the arguments of `simulate`, `calibrate` and `coverage` describe."""
+    if model.candidates:
+        raise InputError("[candidates] lists several models, and this takes one. Write its formulas in their place.")
     if design is not None and (not isinstance(design, Mapping) or "file" in design):
         if data is not None:
             raise InputError('With data, design must hold keys of [design], such as {"sites": 50}, and not more data.')

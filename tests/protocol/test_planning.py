@@ -190,3 +190,8 @@ def test_a_list_is_crossed_with_the_regions():
     design = {"transects": 4, "regions": 2, "covariates": {"cover": [0, 1]}}
     survey = je.Distance(truncation=10).survey_to_simulate(design)
     assert len({*zip(values(survey, "Region.Label"), values(survey, "cover"), strict=True)}) == 4
+
+
+def test_a_set_of_candidates_is_not_simulated_as_its_default_model():
+    with pytest.raises(je.InputError, match="lists several models"):
+        je.Occupancy(candidates={"p": ["~ 1", "~ time"]}, design={"sites": 5, "visits": 2}).simulate()
