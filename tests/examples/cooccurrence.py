@@ -24,6 +24,7 @@ EXAMPLES = [
         "seasons-projected",
         je.Cooccurrence(epsilon={"hare": "~ fox"}, project=1, design=SMALL | {"sites": 64, "seasons": 2}),
     ),
+    Example("pooled-detection", je.Cooccurrence(detection="pooled", design=SMALL | {"species": 3})),
 ]
 PLANTED = (
     je.Cooccurrence(design=SMALL | {"sites": 200}, priors={"psi_coef[fox:hare]": "Normal(0, 3)"}),

@@ -25,6 +25,24 @@ EXAMPLES = [
     Example("covariates", je.Occupancy(psi="~ elev", p="~ scale(wind)", data={"file": gappy_sites()})),
     Example("time", je.Occupancy(p="~ time", design=SMALL)),
     Example("splines-random", je.Occupancy(psi="~ bs(elev, df=3)", p="~ (1 | route)", data={"file": gappy_sites()})),
+    Example("false-positives", je.Occupancy(false_positive="~ 1", design={"sites": 60, "visits": 5})),
+    Example(
+        "certain-records",
+        je.Occupancy(psi="~ elev", p="~ wind", false_positive="~ 1", certain="~ 1", data={"file": gappy_sites()}),
+    ),
+    Example(
+        "availability",
+        je.Occupancy(
+            availability="~ cover",
+            p="~ time",
+            design={
+                "sites": 40,
+                "subunits": 3,
+                "visits": 2,
+                "covariates": {"cover": {"values": "Normal(0, 1)", "by": ["site", "subunit"]}},
+            },
+        ),
+    ),
 ]
 PLANTED = (je.Occupancy(p="~ (1 | site)", design=SMALL, priors={"p_sd": "HalfNormal(3)"}), je.Occupancy())
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError
-from jaxeco.families.sites.binding import grid_of, on_sites
+from jaxeco.families.sites.binding import predictors_of
 from jaxeco.families.sites.dynamics import SeasonalStudy
 from jaxeco.families.sites.family import SeasonalFamily
 from jaxeco.families.sites.predictions import NewSites, Offers, presence
@@ -57,8 +57,7 @@ class DynamicOccupancy(SeasonalFamily):
     def study(self, survey: Survey, priors: Priors) -> Study:
         if "season" not in survey.coords:
             raise InputError(f"This model needs two seasons or more, and {survey.name} has one. Set seasons = 4, say.")
-        formulas = self.formulas_for(survey)
-        predictors = {name: on_sites(name, text, grid_of(name, survey), priors) for name, text in formulas.items()}
+        predictors = predictors_of(self.formulas_for(survey), survey, priors)
         return DynamicStudy.over_seasons(survey, predictors, int(self.project))
 
     def offers(self, sites: NewSites) -> Offers:

@@ -15,10 +15,13 @@ from jaxeco.data import limits
 from jaxeco.data.survey import Survey
 from jaxeco.families.sites.seasons import later_seasons
 from jaxeco.families.sites.study import Outlook, SiteStudy
-from jaxeco.sums.markov import draw_state, forward, sample_backward
+from jaxeco.sums.markov import draw_state, forward, sample_backward, smooth
 from jaxeco.sums.numerics import tally
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, static
+
+FUTURES = 256
+"""The sequences of intervals over which the variance of a projection is averaged."""
 
 
 def binary_digits(count: int) -> np.ndarray:
@@ -160,6 +163,38 @@ class SeasonalStudy(SiteStudy):
         _, filtered, transitions = self.filter(params, data)
         return self._projected(future_key, sample_backward(past_key, filtered, transitions), transitions)
 
+    def _by_species(self, states: Array) -> Array:
+        """From the chances of states [season, state, unit, site] to those of presence [season, species, site]."""
+        return jnp.einsum("sk,tsun->tkun", self.present, states).reshape(len(states), -1, states.shape[-1])
+
+    def presence(self, params: Arrays, data: Arrays) -> Array:
+        return self._by_species(smooth(*self.filter(params, data)[1:]))
+
+    def estimates(self, params: Arrays, data: Arrays) -> dict[str, tuple[Array, Array]]:
+        if not self.ahead:
+            return super().estimates(params, data)
+        _, filtered, transitions = self.filter(params, data)
+        past = smooth(filtered, transitions)
+
+        def presence(steps: Array) -> Array:
+            later = jax.lax.scan(lambda now, step: ((now[:, None] * step).sum(0),) * 2, past[-1], steps)[1]
+            return self._by_species(jnp.concatenate([past, later]))
+
+        chance = presence(jnp.broadcast_to(transitions.mean(0), (self.ahead, *transitions.shape[1:])))
+        found = self.expected(chance, chance * (1 - chance))
+
+        def moments(intervals: Array) -> tuple[Array, Array]:
+            own = presence(transitions[intervals])
+            return self.expected(own, own * (1 - own))["occupied"]
+
+        # A future interval is the same at every site, so the sites' errors do not cancel.
+        futures = np.random.default_rng(0).integers(0, len(transitions), (FUTURES, self.ahead))
+        means, variances = jax.lax.map(moments, futures)
+        return found | {"occupied": (found["occupied"][0], variances.mean(0) + means.var(0))}
+
+    def number_seen(self, data: Arrays) -> Arrays:
+        return super().number_seen(data | {"found": jnp.pad(data["found"], ((0, self.ahead), (0, 0), (0, 0)))})
+
     # Expected occupancy
 
     def outlook(self, initial: Array, transitions: Array) -> Outlook:
@@ -178,8 +213,7 @@ class SeasonalStudy(SiteStudy):
             intervals = np.minimum(np.arange(self.seasons + self.ahead - 1), len(transitions) - 1)
             later, stayed = jax.lax.scan(step, first, jnp.asarray(intervals))[1]
             states = jnp.concatenate([states, later])
-        by_species = jnp.einsum("sk,tsun->tkun", present, states).reshape(len(states), -1, states.shape[-1])
-        return Outlook(states, by_species, stayed)
+        return Outlook(states, self._by_species(states), stayed)
 
     def outlook_at(self, psi: Array, gamma: Any = None, epsilon: Any = None) -> Outlook:
         if gamma is None:

@@ -15,20 +15,20 @@ from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, whole_number
 from jaxeco.families.sites.predictions import NewSites, Offers, Predictions
 from jaxeco.families.sites.seasons import MOST_PROJECTED, with_skipped_seasons
+from jaxeco.families.sites.unmade import UNMADE, unmade_offers
+from jaxeco.families.sites.visited import WHEN_NEEDED
 from jaxeco.protocol.family import Family, with_observed
 from jaxeco.terms.formulas.parsing import parse_formula
 from jaxeco.terms.node import Arrays
 
-WHEN_NEEDED = {
-    "first": ("psi", "R", "abundance"),
-    "change": ("gamma", "epsilon", "phi", "recruits"),
-    "visit": ("p", "false_positive", "certain", "delta", "availability"),
-}
+_FRAMES = {"unmarkedFrameGOccu": "availability", "unmarkedFrameOccuFP": "false_positive", "unmarkedFrameOccuMS": "R"}
+_PROTOCOLS = {"removalPiFun": "removal", "depDoublePiFun": "removal", "doublePiFun": "double-observer"}
 
 
 class SiteFamily(Family):
     layout = "detections"
     design_axes: ClassVar = {"sites": "site", "visits": "visit"}
+    on_request: ClassVar = UNMADE
 
     def read_all(self, source: Source) -> Survey:
         """The survey before any incomplete visit is left out."""
@@ -36,6 +36,7 @@ class SiteFamily(Family):
 
     def read(self, source: Source) -> Survey:
         survey, given = self.read_all(source), self.settings()
+        _check_frame(survey, given)
         if source.incomplete != "drop":
             return survey
         needs = {
@@ -50,7 +51,7 @@ class SiteFamily(Family):
         return blank_detections(design["sites"], design["visits"], design.get("seasons"), design.get("species"))
 
     def plan_beside(self, design: Mapping[str, Any], real: Survey) -> Survey:
-        named = {"species": "species", "seasons": "season"}
+        named = {"species": "species", "seasons": "season", "subunits": "subunit"}
         lent = {
             key: real.coords[axis] for key, axis in named.items() if key in self.design_keys and axis in real.coords
         }
@@ -91,7 +92,31 @@ class SeasonalFamily(SiteFamily):
         self, study: Any, survey: Survey, draws: Mapping[str, np.ndarray], new: Table, seed: int
     ) -> Predictions:
         sites = NewSites(study, survey, draws, new, seed)
-        return Predictions(self.offers(sites) | sites.projection())
+        return Predictions(self.offers(sites) | sites.projection() | unmade_offers(sites))
+
+
+def _check_frame(survey: Survey, given: Mapping[str, Any]) -> None:
+    """An unmarked frame says which model it is for, and its columns mean something else in any other."""
+    frame, cells = str(survey.facts.get("unmarked")), survey.facts.get("piFun")
+    cause = f"{survey.name} is an {frame}"
+    if frame in _FRAMES and _FRAMES[frame] not in given:
+        family = "multistate_occupancy" if _FRAMES[frame] == "R" else "occupancy"
+        raise InputError(f'{cause}. Use family = "{family}" with {_FRAMES[frame]} = "~ 1".')
+    if cells and cells not in _PROTOCOLS:
+        raise InputError(f"{cause} with the piFun {cells}. jaxeco has removal counts and two observers, and no others.")
+    protocol = given.get("protocol")
+    wanted = _PROTOCOLS.get(cells or "") or (
+        "repeated" if "FramePC" in frame and protocol not in (None, "presence") else None
+    )
+    if wanted and protocol != wanted:
+        raise InputError(f'{cause}. Use family = "n_mixture" with protocol = "{wanted}".')
+    sure, doubtful, both = (int(count) for count in survey.facts.get("type", (0, 0, 0)))
+    for name, first, count in (("false_positive", 1, sure), ("certain", sure + 1, doubtful if both else 0)):
+        if count and not any(key.startswith(name) for key in given.get("fixed", {})):
+            raise InputError(
+                f"{cause} whose visits {first} to {first + count - 1} have no {name.replace('_', ' ')} record. "
+                f'Say so under [fixed] for each, as "{name}[time={first}]" = 0.'
+            )
 
 
 def _columns(formulas: Any, name: str) -> list[str]:

@@ -17,7 +17,8 @@ from jaxeco.data.tables.files import match_labels
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, choices, listing
 from jaxeco.families.sites.seasons import MOST_PROJECTED, later_seasons
-from jaxeco.families.sites.study import Outlook, laid_out
+from jaxeco.families.sites.study import Outlook
+from jaxeco.families.sites.visited import laid_out
 from jaxeco.terms.formulas.new_rows import Rows, evaluate, lacking, lacks_a_season, read_rows
 from jaxeco.terms.formulas.predictor import Predictor, parts_of
 from jaxeco.terms.node import Arrays
@@ -81,7 +82,7 @@ class NewSites:
             predictors = parts_of(self.study.formulas[name], Predictor)
             return not any(lacking(each, self.new) or lacks_a_season(each, self.new) for each in predictors)
 
-        return {name: partial(self._by_species, name) for name in names if self.study.formulas[name] and has(name)}
+        return {name: partial(self.each_species, name) for name in names if self.study.formulas[name] and has(name)}
 
     def first_season(self, **measures: Measure) -> Offers:
         return self._measured(measures, ("psi",))
@@ -92,22 +93,25 @@ class NewSites:
     def projection(self) -> Offers:
         return {"occupied": self._occupied} if self.study.gamma and self.new.find("season") else {}
 
-    def _measured(self, measures: Mapping[str, Measure], names: tuple[str, ...]) -> Offers:
+    def has_covariates(self, *names: str) -> bool:
         predictors = parts_of([self.study.formulas[name] for name in names], Predictor)
-        if any(set(lacking(each, self.new)) - set(self._from_survey(each)) for each in predictors):
+        return not any(set(lacking(each, self.new)) - set(self._from_survey(each)) for each in predictors)
+
+    def _measured(self, measures: Mapping[str, Measure], names: tuple[str, ...]) -> Offers:
+        if not self.has_covariates(*names):
             return {}
         return {name: partial(self._expected, name, measure, names) for name, measure in measures.items()}
 
     # Reading the table
 
-    def _members(self, name: str) -> Iterator[tuple[Any, Any, Arrays, int]]:
+    def members(self, name: str) -> Iterator[tuple[Any, Any, Arrays, int]]:
         """Each member's label, predictor, draws and seed. Members that share random effects share a seed."""
         part = self.study.formulas[name]
         members = part.members(self.draws) if "species" in self.study.axes else [(None, part, self.draws)]
         for index, (label, predictor, draws) in enumerate(members):
             yield label, predictor, dict(draws), self.seed + (0 if predictor is part else index)
 
-    def _chosen(self, axis: str, labels: list[str], mend: str = "") -> np.ndarray | None:
+    def chosen(self, axis: str, labels: list[str], mend: str = "") -> np.ndarray | None:
         """Each row's position among `labels`, if the table has a column for the axis."""
         if axis not in self.study.axes or not (column := self.new.find(axis)):
             return None
@@ -121,7 +125,7 @@ class NewSites:
         past = self.survey.coords.get("season", ["1"])
         future = later_seasons(past, MOST_PROJECTED)
         mend = f"Choose from {listing(past)} or, to project, from {future[0]} to {future[-1]}."
-        return past + future, self._chosen("season", past + future, mend)
+        return past + future, self.chosen("season", past + future, mend)
 
     def _from_survey(self, predictor: Predictor) -> dict[str, np.ndarray]:
         """The terms that are the same at every site, if they are built in or the table lacks them."""
@@ -155,10 +159,11 @@ class NewSites:
         values = evaluate(predictor, Rows(rows.places, columns), draws, seed, link_scale=True)
         return values.reshape(-1, *shape)
 
-    def _all_logits(self, name: str) -> np.ndarray:
+    def linear(self, name: str) -> np.ndarray:
+        """A parameter on its link scale [draw, perhaps company, season, species, row]."""
         each = [
             None if predictor is None else self._logits(predictor, draws, seed)
-            for _, predictor, draws, seed in self._members(name)
+            for _, predictor, draws, seed in self.members(name)
         ]
         known = [values for values in each if values is not None]
         rank = 1 + len(parts_of(self.study.formulas[name], Predictor)[0].shape)
@@ -168,18 +173,18 @@ class NewSites:
 
     # The quantities
 
-    def _by_species(self, name: str) -> Prediction:
-        species = self.survey.coords["species"]
-        chosen = self._chosen("species", species)
+    def each_species(self, name: str) -> Prediction:
+        species = self.survey.coords.get("species", [])
+        chosen = self.chosen("species", species)
         # Columns named after species are detections. Where a species is a term, both its levels are given.
         sets = stems(self.new)
         detections = [slot.column for label in species for slot in stem_slots(sets, label) or []]
         cells = self.new.cells.drop(columns=[*detections, *filter(None, map(self.new.named, species))])
         table, frames, values = dataclasses.replace(self.new, cells=cells), [], []
-        for index, (label, predictor, draws, seed) in enumerate(self._members(name)):
+        for index, (label, predictor, draws, seed) in enumerate(self.members(name)):
             if chosen is None or (chosen == index).any():
                 rows = read_rows([predictor], table if chosen is None else table.take(chosen == index))
-                frames.append(rows.labels.assign(species=label))
+                frames.append(rows.labels.assign(species=label) if species else rows.labels)
                 values.append(evaluate(predictor, rows, draws, seed))
         labels = pd.concat(frames, ignore_index=True)
         order = np.argsort(labels["row"].to_numpy(), kind="stable")
@@ -191,7 +196,7 @@ class NewSites:
         if chosen is not None:
             study = study.replace(ahead=max(int(chosen.max()) + 2 - study.seasons, 0))
 
-        values = np.asarray(_measure_draws(study, tuple(map(self._all_logits, names)), measure))
+        values = np.asarray(_measure_draws(study, tuple(map(self.linear, names)), measure))
         labels = read_rows([], self.new).places
         kept = np.ones((len(labels), 1, 1), bool)
         if values.ndim == 4 and "species" in study.axes:
@@ -207,7 +212,7 @@ class NewSites:
         """The labels crossed with the species, or with pairs of them, and which of those the rows ask for."""
         species = self.survey.coords["species"]
         own = self.study.conditions if name == "conditional_occupancy" else pd.DataFrame({"species": species})
-        chosen = self._chosen("species", species)
+        chosen = self.chosen("species", species)
         kept = np.ones((1, 1), bool) if chosen is None else chosen[:, None] == own["species"].map(species.index).values
         return labels.merge(own, how="cross"), kept[..., None]
 

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import expit, log_expit
 
 import jaxeco as je
-from jaxeco.families.sites.occupancy import OccupancyStudy
+from jaxeco.families.sites.occupancy.model import OccupancyStudy
 from jaxeco.inference import runtime
 from tests.examples.dynamic_occupancy import paths, wide
 from tests.families.sites.sites import assert_drawn_with, bind, logits, reports

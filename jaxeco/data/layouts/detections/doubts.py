@@ -33,7 +33,7 @@ def check_response(table: Table, grid: Visits, codes: np.ndarray) -> None:
         if not grid.endings and np.ptp(made.sum((1, 2, 3))):
             raise InputError(f"{cause} {RECORDS_MEND}")
         account.warn("no_zeros", f"{cause} Detection will seem certain. {RECORDS_MEND}")
-    elif codes.shape[1:3] == (1, 1) and (codes > 0).any((1, 2, 3))[made.any((1, 2, 3))].all():
+    elif codes.shape[1:3] == (1, 1) and not (codes.max((1, 2, 3)) == 0).any():
         visits = made.sum((1, 2, 3))
         if ((1 - (codes > 0).sum() / made.sum()) ** visits[visits > 0]).sum() > BLANK_SITES_EXPECTED:
             account.warn(
@@ -67,21 +67,21 @@ def check_spare_columns(table: Table, grid: Visits, codes: np.ndarray) -> None:
                 f"No two rows of {table.name} have one history, and {column} looks like the number of sites with each. "
                 f'Each row was taken as one site. If it is more, set columns = {{ freq = "{column}" }} in [data].',
             )
-    if column := spare.named("all species reported"):
-        is_partial = np.append(spare.try_numbers(column)[0] == 0, False)[grid.rows]
+    if complete := spare.named("all species reported"):
+        is_partial = np.append(spare.try_numbers(complete)[0] == 0, False)[grid.rows]
         rows = np.broadcast_to(grid.rows, codes.shape)[is_partial & (codes == 0)]
         if len(rows):
             table.account.warn(
                 "incomplete_checklists",
                 f"{table.name} has checklists that did not report all species ({table.places(rows)}), so their zeros "
-                f"are no sign of absence. Leave them out with keep = {{ {column} = true }} in [data].",
+                f"are no sign of absence. Leave them out with keep = {{ {complete} = true }} in [data].",
             )
 
 
 def _other_responses(spare: Table, grid: Visits, table: Table) -> None:
     """Another column, or set, whose name says that it is the response, and whose cells say otherwise."""
     taken = grid.responses[0]
-    names = (*wide.RESPONSE_NAMES, "presence", "present", "seen")
+    names: tuple[str, ...] = (*wide.RESPONSE_NAMES, "presence", "present", "seen")
     if grid.endings:
         stem = next(iter(wide.stems(table, taken)), "y")
         names = () if fold(stem) == "y" else (*names, "count")

@@ -14,20 +14,21 @@ MEND = 'To leave out the visits that lack a covariate, set incomplete = "drop" i
 
 
 def without_incomplete(survey: Survey, needs: Mapping[str, Collection[str]]) -> Survey:
-    """`needs` has the columns that are needed at the "first" season, at each "change" of season, and at a "visit".
+    """`needs` has the columns that are needed at the "first" season, at each "change" of season, or else at a visit.
 
     A visit goes if anything that led up to it is unknown. Names that are no column are passed over.
     """
     surveyed = survey.observed["surveyed"]
     spelt = {name.casefold(): name for name in survey.covariates}
-    lost, blamed = np.zeros(surveyed.shape, bool), {}
+    lost = np.zeros(surveyed.shape, bool)
+    blamed: dict[str, None] = {}
     for when, names in needs.items():
         for name in (own if own in survey.covariates else spelt.get(own.casefold()) for own in names):
             if name is None or name in survey.facts.get("doubts", {}):
                 continue
             variable = survey.covariates[name]
             gaps = Variable(variable.dims, pd.isna(variable.values)).set_dims(dict(surveyed.sizes)).values
-            if when != "visit" and "season" in surveyed.dims:
+            if when in ("first", "change") and "season" in surveyed.dims:
                 before = np.logical_or.accumulate(gaps, -2)[..., :-1, :]
                 after = np.concatenate([np.zeros_like(gaps[..., :1, :]), before], -2)
                 gaps = gaps[..., :1, :] if when == "first" else after

@@ -8,14 +8,16 @@ of the others. Richness counts the listed species that are present at a site.
 """
 
 from collections.abc import Mapping
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxeco.families.sites.community.coordinates import Guided
+from jaxeco.errors import InputError
+from jaxeco.families.sites.coordinates import Guided
 from jaxeco.families.sites.dynamic_occupancy import DynamicStudy
-from jaxeco.families.sites.occupancy import OccupancyStudy
+from jaxeco.families.sites.occupancy.model import OccupancyStudy
 from jaxeco.terms.formulas.pooled import Pooled
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays
@@ -40,6 +42,12 @@ class Pooling(Guided):
             "mean_richness": self.reported(jnp.nanmean(by_site, -1), "season"),
             "richness": self.reported(by_site, "site", "season"),
         }
+
+    def for_maximum(self) -> Self:
+        raise InputError(
+            "A community has no maximum likelihood fit: its species' coefficients are random effects. Fit its "
+            'posterior, by leaving the method out, or fit each species alone with family = "occupancy".'
+        )
 
     def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
         # The general check moves one parameter at a time, which says nothing of those that pooling ties together.

@@ -10,7 +10,7 @@ from xarray import Variable
 
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, choices
-from jaxeco.families.sites.binding import grid_of, on_sites
+from jaxeco.families.sites.binding import grid_of, on_sites, with_axis_after
 from jaxeco.families.sites.dynamics import binary_digits
 from jaxeco.terms.formulas.grid import Grid, match_name
 from jaxeco.terms.formulas.parsing import parse_formula
@@ -116,13 +116,7 @@ def presence_levels(species: str) -> list[str]:
 def _with_company(grid: Grid, species: list[str], company: Term, term: Term) -> Grid:
     """A term's own species are no covariates of it, so they get a single level, which adds no coefficient."""
     combinations = binary_digits(len(company))
-    grid = dataclasses.replace(
-        grid,
-        coords=grid.coords | {"company": [str(number) for number in range(len(combinations))]},
-        columns={name: values[..., None] for name, values in grid.columns.items()},
-        needed=grid.needed[..., None],
-        optional=grid.optional[..., None],
-    )
+    grid = with_axis_after(grid, "company", [str(number) for number in range(len(combinations))])
     for index, present in zip(company, combinations.T, strict=True):
         codes = Variable("company", [1] if index in term else present)
         grid = grid.with_factor(species[index], codes, presence_levels(species[index]))

@@ -1,19 +1,22 @@
 """The settings of a co-occurrence model, and the limits on its size."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
 from jaxeco.data.source import as_list
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, whole_number
+from jaxeco.families.sites.binding import grid_of, on_sites
 from jaxeco.families.sites.cooccurrence import binding as interactions
 from jaxeco.families.sites.cooccurrence.binding import Formulas
-from jaxeco.families.sites.cooccurrence.model import CooccurrenceStudy
+from jaxeco.families.sites.cooccurrence.model import CooccurrenceStudy, PooledDetectionStudy
 from jaxeco.families.sites.family import SeasonalFamily
 from jaxeco.families.sites.predictions import NewSites, Offers, colonisation, extinction, presence
 from jaxeco.families.sites.study import Outlook
+from jaxeco.protocol.family import option
 from jaxeco.protocol.study import Study
+from jaxeco.terms.formulas.pooled import Pooled
 from jaxeco.terms.priors.given import Priors
 
 MOST_SPECIES, MOST_SPECIES_WITH_SEASONS = 10, 6
@@ -28,6 +31,7 @@ class Cooccurrence(SeasonalFamily):
     """
 
     name = "cooccurrence"
+    meanings: ClassVar = {"psi": "the log odds of a species, or the log odds ratio of a set of them"}
 
     psi: Formulas = "~ 1"
     gamma: Formulas | None = None
@@ -35,6 +39,7 @@ class Cooccurrence(SeasonalFamily):
     p: Formulas = "~ 1"
     order: int = 2
     project: int = 0
+    detection: str | None = option(None, "separate", "pooled")
 
     def validate(self) -> None:
         whole_number(self.order, "order, the most species in one term,", 1)
@@ -53,14 +58,23 @@ class Cooccurrence(SeasonalFamily):
         }
         company = {name: interactions.company_in(name, own, survey) for name, own in formulas.items()}
         _refuse_too_large(survey, len(terms), len(company["p"]))
+        is_pooled = self.detection == "pooled"
+        if is_pooled and (company["p"] or not isinstance(given["p"], str)):
+            raise InputError(
+                'detection = "pooled" gives all species the same terms, so p must be one formula that names no '
+                "species. Simplify it, or remove detection."
+            )
         predictors = {
-            name: interactions.stacked_predictor(name, own, company[name], survey, priors)
+            name: on_sites(name, given[name], grid_of(name, survey), priors, Pooled.over_species)
+            if is_pooled and name == "p"
+            else interactions.stacked_predictor(name, own, company[name], survey, priors)
             for name, own in formulas.items()
         }
         # Where p depends on the state, the visits of a detection matter too, and sites cannot be grouped.
         more: dict[str, Any] = {"most_kinds": 0} if company["p"] else {}
         more |= {"terms": tuple(terms), "company": tuple(company.items())}
-        return CooccurrenceStudy.over_seasons(survey, predictors, int(self.project), len(species), **more)
+        study = PooledDetectionStudy if is_pooled else CooccurrenceStudy
+        return study.over_seasons(survey, predictors, int(self.project), len(species), **more)
 
     def offers(self, sites: NewSites) -> Offers:
         offered = sites.first_season(psi=presence)

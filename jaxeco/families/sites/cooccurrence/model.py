@@ -9,6 +9,9 @@ them are present. Each term has its own linear predictors psi_A, gamma_A and eps
 
 So gamma_A is for the set coming together, and epsilon_A for its breaking up. With `order = 1` they are the logits of
 independent species' occupancy, colonisation and extinction. The 2 ** species states are summed out.
+
+With `detection = "pooled"`, the species' coefficients of p come from one normal distribution, as in a community. That
+is what Link and Barker (2010, section 8.3.2) advise: a log-linear model of the states, and a hierarchy for the rest.
 """
 
 from typing import Any
@@ -20,6 +23,7 @@ import pandas as pd
 from jax import Array
 
 from jaxeco.families.sites.cooccurrence.binding import Term, presence_levels
+from jaxeco.families.sites.coordinates import Guided
 from jaxeco.families.sites.dynamics import SeasonalStudy
 from jaxeco.families.sites.study import Outlook
 from jaxeco.terms.blocks import Block
@@ -125,3 +129,13 @@ class CooccurrenceStudy(SeasonalStudy):
             for part, first in zip(stack.parts, np.cumsum([0, *stack.lengths]), strict=False)
             if part is not None
         }
+
+
+class PooledDetectionStudy(Guided, CooccurrenceStudy):
+    @property
+    def blocks(self) -> list[Block]:
+        return super().blocks + parts_of(self.detection.p, Block)
+
+    @property
+    def predictors(self) -> dict[str, Predictor]:
+        return super().predictors | {"p": self.formulas["p"]}

@@ -1,4 +1,4 @@
-"""The sampler's coordinates for a community, which SpeciesCoefficients explains."""
+"""The sampler's coordinates for coefficients that are pooled over species, which SpeciesCoefficients explains."""
 
 from collections.abc import Callable
 from typing import ClassVar

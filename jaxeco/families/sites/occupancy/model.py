@@ -11,18 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxeco.data.layouts.detections.reader import read_detections
-from jaxeco.data.source import Source
-from jaxeco.data.survey import Survey
-from jaxeco.families.sites.binding import grid_of, on_sites
-from jaxeco.families.sites.family import SiteFamily
 from jaxeco.families.sites.study import SiteStudy
-from jaxeco.protocol.family import formula
-from jaxeco.protocol.study import Study
-from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.links import sigmoid, softplus
 from jaxeco.terms.node import Arrays
-from jaxeco.terms.priors.given import Priors
 
 
 class OccupancyStudy(SiteStudy):
@@ -54,21 +45,7 @@ class OccupancyStudy(SiteStudy):
         return self.detect(visit_key, z, self.by_site(self.detection.p(params))), self.counted(z)
 
     def latents(self, key: Array, params: Arrays, data: Arrays) -> Arrays:
-        missed = jax.random.bernoulli(key, self.by_site(sigmoid(self._log_odds(params)[2])), self.placed.shape)
-        return self.counted(data["found"] | missed)
+        return self.counted(jax.random.bernoulli(key, self.presence(params, data)))
 
-
-class Occupancy(SiteFamily):
-    """`psi` takes site covariates. `p` takes site and visit covariates, and `time`, the visit."""
-
-    name = "occupancy"
-
-    psi: str = formula()
-    p: str = formula()
-
-    def read_all(self, source: Source) -> Survey:
-        return read_detections(source)
-
-    def study(self, survey: Survey, priors: Priors) -> Study:
-        psi = Predictor.of("psi", self.psi, grid_of("psi", survey), priors)
-        return OccupancyStudy.of(survey, {"psi": psi, "p": on_sites("p", self.p, grid_of("p", survey), priors)})
+    def presence(self, params: Arrays, data: Arrays) -> Array:
+        return jnp.where(data["found"], 1, self.by_site(sigmoid(self._log_odds(params)[2])))

@@ -1,0 +1,29 @@
+"""When the counts do not say how many animals there are."""
+
+import numpy as np
+
+WIDEST_TOTAL = 3
+"""The ratio of the ends of N_total's 95% interval, past which it is detection that is unknown."""
+_MEND = (
+    "More visits would help, or a prior on p from another study. Until then report covariates' effects on "
+    "abundance, and not its level."
+)
+
+
+def of_separation(totals: np.ndarray) -> list[tuple[str, str]]:
+    """From draws of N_total [draw, season]. Given p it is known closely, so its spread is that of the ridge."""
+    low, high = np.quantile(totals.sum(1) / totals.shape[1], [0.025, 0.975])
+    message = (
+        f"The counts hardly separate abundance from detection: many animals seldom found fit them nearly as well as "
+        f"few found often, and N_total may be from {low:,.0f} to {high:,.0f}. Its upper end rests on the priors and on "
+        f"the distribution. {_MEND}"
+    )
+    return [("abundance_not_separated", message)] if high > WIDEST_TOTAL * max(low, 1) else []
+
+
+def of_bound(bound: int) -> list[tuple[str, str]]:
+    message = (
+        f"A site's abundance was summed up to {bound:,}, the most that this survey's size allows, and the fit still "
+        f"reaches that. The data set no upper limit, so the estimates would move with the bound. {_MEND}"
+    )
+    return [("abundance_bound", message)]
