@@ -95,6 +95,9 @@ class VisitedStudy(Study):
         means, variances = VisitedStudy.counted(self, mean), VisitedStudy.counted(self, variance)
         return {name: (means[name], variances[name]) for name in means}
 
+    def stands_for(self, simpler: Self) -> bool:
+        return np.array_equal(self.placed, simpler.placed)
+
     def some_draws(self, draws: Mapping[str, np.ndarray], most: int) -> Arrays:
         """The parameters at draws that are evenly spread, on one axis whatever axes they came on."""
         flat = {name: np.reshape(draws[name], (-1, *each.shape)) for name, each in self.parameters.items()}

@@ -101,7 +101,7 @@ def test_default_priors_do_not_depend_on_a_covariates_units():
         ({"psi": "~ elevv"}, {"elev": [1, 2]}, "elevv, which is not a column. Did you mean elev"),
         ({}, {"y.2": [0, 2]}, "row 2, column y.2: .* is not 1"),
         ({}, {"y.1": [np.nan] * 2, "y.2": [np.nan] * 2}, "records no visit"),
-        ({"data": {"intervals": [1]}}, {}, "no meaning in an occupancy model"),
+        ({"data": {"intervals": [1]}}, {}, "intervals has no meaning for this model of sites"),
     ],
 )
 def test_refusals(settings, columns, message):

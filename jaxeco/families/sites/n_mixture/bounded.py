@@ -84,6 +84,9 @@ class BoundedStudy(MixtureStudy):
 
     # The bound
 
+    def stands_for(self, simpler: Self) -> bool:
+        return False  # Each model finds its own bound.
+
     def reaches_bound(self, draws: Mapping[str, np.ndarray]) -> bool:
         with jax.enable_x64(True):
             return not _sites_near_bound(self, self.observed, self.some_draws(draws, DRAWS_CHECKED)) <= MOST_SITES_NEAR
