@@ -11,12 +11,11 @@ from jaxeco.checks.likeness import refuse_other_units
 from jaxeco.errors import Caution, InputError, listing
 from jaxeco.results.fitted import Fitted
 from jaxeco.results.maximum import criteria
-from jaxeco.terms.formulas.design import Design
+from jaxeco.terms.formulas.nesting import embedding
 
 BELOW = 0.01
 """How far a log-likelihood may lie under that of a nested model, as when both creep towards one boundary."""
 INHERITED = ("not_converged", "several_maxima")
-MOST_CELLS_COMPARED = 20_000_000
 
 
 def ranking(fits: Mapping[str, Fitted], c_hat: float, estimated: bool) -> tuple[pd.DataFrame, list[Caution]]:
@@ -90,22 +89,4 @@ def _is_within(small: Fitted, large: Fitted) -> bool:
     changed = {key for key in options[0] if small.run["model"].get(key) != large.run["model"].get(key)}
     if options[0] != options[1] or mine.keys() != theirs.keys() or not changed <= {*mine, "data", "derived"}:
         return False
-    return all(_spans(theirs[name].design, mine[name].design) for name in mine)
-
-
-def _spans(large: Design, small: Design) -> bool:
-    """Whether the columns of one design are combinations of the other's, as a trend is of the occasions."""
-    if large.formula.text == small.formula.text:
-        return True
-    try:
-        indices = np.stack([each.ravel() for each in np.broadcast_arrays(large.index, small.index)])
-    except ValueError:
-        return False
-    rows = np.unique(indices[:, (indices >= 0).all(0)], axis=1)
-    wide, narrow = (each.matrix(each.rows) for each in (large, small))
-    offsets = [{name for name in each if str(name).startswith("offset(")} for each in (wide, narrow)]
-    if offsets[0] != offsets[1] or not 0 < rows.shape[1] * wide.shape[1] <= MOST_CELLS_COMPARED:
-        return False
-    basis, wanted = (each.drop(columns=list(offsets[0])).to_numpy(float) for each in (wide, narrow))
-    basis, wanted = (each / np.maximum(np.abs(each).max(0), 1e-300) for each in (basis[rows[0]], wanted[rows[1]]))
-    return bool(np.abs(wanted - basis @ np.linalg.lstsq(basis, wanted)[0]).max(initial=0) < 1e-8)
+    return all(embedding(theirs[name], mine[name]) is not None for name in changed & mine.keys())

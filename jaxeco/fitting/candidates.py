@@ -4,18 +4,22 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, choices, listing
+from jaxeco.fitting.defaults import MAXIMUM
 from jaxeco.fitting.run import Fitting, data_source
 from jaxeco.inference import runtime
 from jaxeco.protocol.family import TABLES, Family
 from jaxeco.protocol.own_code import is_built_in
+from jaxeco.protocol.study import Study
 from jaxeco.terms.formulas.parsing import parse_formula
 from jaxeco.terms.priors.given import Priors
 
 MOST_CANDIDATES = 512
+MOST_SHARED_CELLS = 100_000
 
 
 class Candidates(NamedTuple):
@@ -38,6 +42,7 @@ def candidates_of(models: Mapping[str, Family], data: Any, options: dict[str, An
     found, shed = Candidates({}, {}, {}), []
     for title, model in models.items():
         every, unused, surveys = _every_formula(model, models, lists), [], {}
+        alike: dict[str, list[str]] = {}
         for values in itertools.product(*lists[title].values()):
             changes = dict(zip(lists[title], values, strict=True))
             words = [title] * (len(models) > 1) + [
@@ -55,8 +60,12 @@ def candidates_of(models: Mapping[str, Family], data: Any, options: dict[str, An
                 unused.append(_unused_priors(candidate, survey))
                 candidate = candidate.replace(priors={k: v for k, v in model.priors.items() if k not in unused[-1]})
                 found.fittings[name] = Fitting.bound(candidate, survey, options, data_source(model, data))
+                alike.setdefault(reading, []).append(name)
             except InputError as error:
                 found.failures[name] = str(error)
+        for names in alike.values() if options.get("method") == MAXIMUM else ():
+            larger = _with_every_term([found.fittings[name] for name in names])
+            found.fittings.update({name: dataclasses.replace(found.fittings[name], larger=larger) for name in names})
         shed += [key for key in model.priors if unused and all(key in own for own in unused)]
     if not found.fittings:
         raise InputError(f"No candidate can be fitted. {next(iter(found.failures.values()))}")
@@ -108,6 +117,21 @@ def _is_sound(text: object, key: str) -> bool:
     except InputError:  # It fails its own candidates, and no others.
         return False
     return True
+
+
+def _with_every_term(fittings: Sequence[Fitting]) -> Study | None:
+    """For candidates that differ in formulas alone. It is slower to compute, which large data would not repay."""
+    model, survey = fittings[0].model, fittings[0].survey
+    if len(fittings) < 2 or model.fixed or sum(each.size for each in survey.arrays().values()) > MOST_SHARED_CELLS:
+        return None
+    formulas = {}
+    for key in (each.name for each in dataclasses.fields(model) if each.metadata.get("formula")):
+        if texts := dict.fromkeys(text.rpartition("~")[2] for each in fittings if (text := vars(each.model)[key])):
+            formulas[key] = "~" + " + ".join(texts)
+    priors = {f"{name}_coef": "Normal(0, 1)" for name in fittings[0].study.predictors}
+    with suppress(InputError), runtime.computing():
+        return model.replace(**formulas, priors=priors, derived={}).bind(survey).for_maximum()
+    return None
 
 
 def _unused_priors(model: Family, survey: Survey) -> list[str]:

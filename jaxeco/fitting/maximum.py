@@ -17,6 +17,7 @@ from jaxeco.fitting.forecast import Forecast
 from jaxeco.inference import runtime
 from jaxeco.inference.maximum.estimates import estimates_at, refuse_too_large
 from jaxeco.inference.maximum.likelihood import Likelihood
+from jaxeco.inference.maximum.nested import likelihood_within
 from jaxeco.inference.maximum.profile import profiled
 from jaxeco.inference.maximum.search import STARTS, Summit, search
 from jaxeco.protocol.family import Family
@@ -60,10 +61,18 @@ def study_to_maximise(model: Family, survey: Survey) -> Study:
     return study
 
 
-def maximised(model: Family, survey: Survey, study: Study, options: Mapping[str, Any], quiet: bool = True) -> Maximised:
+def maximised(
+    model: Family,
+    survey: Survey,
+    study: Study,
+    options: Mapping[str, Any],
+    quiet: bool = True,
+    larger: Study | None = None,
+) -> Maximised:
+    """`larger` is a study whose programs may serve in the place of this one's."""
     seed, c_hat, test = options["seed"], options["c_hat"], None
     with runtime.computing("double", runtime.devices_named(options["device"])[0]):
-        likelihood = Likelihood(study, study.observed)
+        likelihood = likelihood_within(study, None if c_hat == ESTIMATE or options["profile"] else larger)
         try:
             summit = search(likelihood, seed, options.get("least_starts", STARTS), Forecast("This fit", "", quiet))
         except InputError as error:

@@ -107,6 +107,8 @@ class Fitting:
     options: dict[str, Any]
     source: dict[str, Any]
     """The keys of [data] by which the survey was read."""
+    larger: Study | None = None
+    """In a set of maxima, a study with the terms of every candidate, whose programs they may share."""
 
     @classmethod
     def of(cls, model: Any, data: Any, *given: Any) -> "Fitting":
@@ -171,7 +173,7 @@ class Fitting:
 
     def _maximum(self, quiet: bool) -> Fit:
         clock = runtime.Clock()
-        tree, record, cautions = maximised(self.model, self.survey, self.study, self.options, quiet)
+        tree, record, cautions = maximised(self.model, self.survey, self.study, self.options, quiet, self.larger)
         run = self._record(self.model.settings() | {"priors": {}}, cautions) | record | {"cpu_seconds": clock.read()}
         return Fit(tree, run, self.survey, self.model, study=self.study)
 

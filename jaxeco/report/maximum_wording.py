@@ -43,7 +43,7 @@ def methods(fit: Fitted) -> str:
         sentences.append(
             "Counts that were not observed are estimated given what was seen, with log-normal intervals (Chao 1987)."
         )
-    if (fit.tree["maximum"]["df"] < math.inf).any():
+    if (fit.in_detail().of_quantities(list(fit.quantities))["df"] < math.inf).any():
         sentences.append("The variance of abundance includes that of the encounter rate among transects.")
     if test:
         sentences.append(

@@ -28,10 +28,12 @@ def criteria(log_likelihood: Any, parameters: Any, sample_size: Any, c_hat: floa
 
 def maximum_tree(found: Estimates, survey: Survey) -> xr.DataTree:
     smooth = {name: Quantity(each.axes) for name, each in found.quantities.items()}
+    table = found.table.astype(float)
+    coords = {"name": np.array(table.index, object), "column": np.array(table.columns, object)}
+    variables = {"table": (("name", "column"), table.to_numpy()), "spread": ("direction", found.stencil.spreads)}
     groups = {
-        "maximum": xr.Dataset.from_dataframe(found.table.astype(float).set_axis(found.table.index.astype(object))),
-        "points": labelled(found.points, smooth, ("point",)),
-        "stencil": xr.Dataset({"spread": ("direction", found.stencil.spreads)}, attrs={"probes": found.stencil.probes}),
+        "maximum": xr.Dataset(variables, coords, {"probes": found.stencil.probes}),
+        "points": labelled(found.points, smooth, ("point",)).drop_vars("point", errors="ignore"),
         "observed_data": observed_data(survey),
     }
     return xr.DataTree.from_dict(groups)
@@ -50,8 +52,9 @@ class FittedMaximum(Fitted):
     @cached_property
     def errors(self) -> pd.DataFrame:
         """The summary, with the limits and the kind of each row's interval."""
-        table = self.tree["maximum"].to_dataset().to_dataframe()
-        return table.set_axis(pd.Index([*map(str, table.index)], name="name"))
+        stored = self.tree["maximum"].dataset
+        rows, columns = ([*map(str, stored[axis].values)] for axis in ("name", "column"))
+        return pd.DataFrame(stored["table"].values, pd.Index(rows, name="name"), columns)
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -59,7 +62,7 @@ class FittedMaximum(Fitted):
 
     @cached_property
     def stencil(self) -> Stencil:
-        stored = self.tree["stencil"].dataset
+        stored = self.tree["maximum"].dataset
         return Stencil(stored["spread"].values, int(stored.attrs["probes"]))
 
     def points(self, most: int | None = None) -> dict[str, np.ndarray]:

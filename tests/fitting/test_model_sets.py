@@ -9,7 +9,10 @@ from scipy.special import logit
 
 import jaxeco as je
 from jaxeco.fitting import set_run
-from jaxeco.fitting.run import Fitting
+from jaxeco.fitting.candidates import candidates_of
+from jaxeco.fitting.run import Fitting, checked_options
+from jaxeco.inference import runtime
+from jaxeco.inference.maximum.nested import Nested, likelihood_within
 from jaxeco.results.maximum import criteria
 from tests.fits import UNITS, birds, hares, lines, made_up, quietly
 
@@ -141,6 +144,15 @@ def test_every_candidate_sees_the_same_rows():
 
 
 @pytest.mark.parametrize(
+    ("candidates", "words"),
+    [({"truncation": [0.8, 1.5]}, "truncation"), ({"cutpoints": [[0, 0.4, 0.8], [0, 0.2, 0.8]]}, "cutpoints")],
+)
+def test_other_truncation_or_bins_are_refused_before_any_fit(candidates, words):
+    with pytest.raises(je.InputError, match=f"They differ in.*{words}"):
+        ranked(je.Distance(truncation=0.8, data=UNITS, candidates=candidates), data=lines())
+
+
+@pytest.mark.parametrize(
     ("settings", "words"),
     [
         ({"candidates": {"pis": ["~ 1", "~ elev"]}}, "Did you mean psi"),
@@ -155,6 +167,23 @@ def test_every_candidate_sees_the_same_rows():
 def test_bad_candidates_are_refused(settings, words):
     with pytest.raises(je.InputError, match=words):
         ranked(je.Occupancy(**settings))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("formula", ["~ time", "~ I(time) + I(1000 * elev)", "~ habitat * wind"])
+def test_a_candidate_in_shared_programs_is_the_fit_that_it_is_alone(formula):
+    model = je.Occupancy(psi="~ scale(elev)", candidates={"p": [formula, "~ habitat + time + elev"]})
+    fitting = next(
+        iter(candidates_of({"": model}, birds(), checked_options(1, 4, 0, 0, "auto", "double", "ml")).fittings.values())
+    )
+    with runtime.computing():
+        assert isinstance(likelihood_within(fitting.study, fitting.larger), Nested)
+    shared, alone = fitting.run(True), quietly(je.fit, fitting.model, birds(), method="ml")
+    for asked in (je.Fit.summary, je.Fit.estimates, je.Fit.states):
+        pd.testing.assert_frame_equal(asked(shared), asked(alone), rtol=1e-4)
+    assert [shared.run[key] for key in ("aicc", "parameters")] == pytest.approx(
+        [alone.run["aicc"], alone.run["parameters"]]
+    )
 
 
 @pytest.mark.slow

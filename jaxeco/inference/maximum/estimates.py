@@ -70,7 +70,8 @@ def estimates_at(
     shapes |= {name: np.shape(values) for name, values in top.values.items() if name[0] == "_"}
 
     def values_at(position: np.ndarray) -> np.ndarray:
-        return _joined(likelihood.report(position).values, shapes)
+        values = likelihood.report(position).values
+        return np.concatenate([np.asarray(values[name]).ravel() for name in shapes], dtype=float)
 
     sds = np.where(summit.flat, np.inf, np.abs(summit.curvatures + 1e-300) ** -0.5)
     stencil = Stencil(sds / STEP)
