@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from jaxeco import __version__
-from jaxeco.cli import experiments, results, several
+from jaxeco.cli import experiments, inspection, results, several
 from jaxeco.cli.model_argument import refusing_data_files
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -30,7 +30,7 @@ def _about(
 
 
 for command in (
-    results.inspect,
+    inspection.inspect,
     results.fit,
     results.predict,
     several.compare,

@@ -1,4 +1,4 @@
-"""The commands that look at a file, fit a model, or ask something of a fit."""
+"""The commands that fit a model, or ask something of a fit."""
 
 import re
 import sys
@@ -12,13 +12,6 @@ from jaxeco.errors import InputError
 from jaxeco.fitting.defaults import CHAINS, DRAWS, POSTERIOR
 
 OutFile = Annotated[Path | None, Option(help="A CSV file for the table.", metavar="FILE.csv", show_default=False)]
-
-
-def inspect(file: Annotated[str, Argument(help="A data file.", metavar="FILE", show_default=False)]) -> None:
-    """Say what a data file holds, and print a model file to start from."""
-    from jaxeco.data.layouts.inspection.advice import inspect_file
-
-    _print(inspect_file(file))
 
 
 def fit(

@@ -24,6 +24,7 @@ from jaxeco.inference import cluster, runtime
 from jaxeco.inference.maximum.likelihood import MOST_STARTS
 from jaxeco.progress import progress, say
 from jaxeco.protocol.family import Family
+from jaxeco.protocol.own_code import is_built_in
 from jaxeco.results import storage
 
 LEAST_WEIGHT = 0.01
@@ -135,7 +136,8 @@ class SetRun:
     def _saved(self, name: str, fitting: Fitting) -> Fit | None:
         if self.folder is not None and storage.held_in(own := self.folder / self._place(name)) == fitting.fingerprint:
             with suppress(InputError):  # What is damaged is fitted again.
-                return load_fit(own, storage.read_record(own / storage.RUN_FILE), fitting.model)
+                model = None if is_built_in(type(fitting.model)) else fitting.model
+                return load_fit(own, storage.read_record(own / storage.RUN_FILE), model)
         return None
 
     def _results(self, fittings: Mapping[str, Fitting]) -> Iterator[tuple[str, Fit | str]]:

@@ -97,11 +97,7 @@ class Fitted:
 
     @property
     def unit_notes(self) -> list[str]:
-        area = self.survey.facts.get("units", {}).get("area")
-        has_density = any(name.startswith("density") for name in self.quantities)
-        return self.family.unit_notes(self.survey, self.quantities) or [f"Density is per {area}."] * bool(
-            area and has_density
-        )
+        return self.family.unit_notes(self.survey, self.quantities)
 
     @property
     def notes(self) -> list[str]:

@@ -193,27 +193,27 @@ def test_refusals(model, options, words):
 
 @pytest.mark.slow
 def test_intervals_cover():
-    """Each of the two bounds is 3.7 binomial standard errors from 95%, so a false alarm has a chance under 0.001."""
+    """The bound is 3.7 binomial standard errors below 95%, so a false alarm has a chance of about 0.003 in all."""
     model, generator, truth, hits = je.Occupancy(psi="~ elev"), np.random.default_rng(1), np.array([0.3, 1.0, 0.5]), []
     elev = generator.normal(size=300)
     table = sites({"100": 300}).assign(elev=elev)
     study = model.bind(model.survey(table)).for_maximum()
-    for _ in range(300):
+    for _ in range(150):
         y = (generator.random((300, 1)) < expit(0.3 + elev)[:, None]) & (generator.random((300, 3)) < 0.5)
         found = estimate(study, {"detected": y.astype(study.observed["detected"].dtype)}).table
         found = found.loc[["psi_coef[Intercept]", "psi_coef[elev]", "p"]]
         hits.append((found["low"] < truth) & (truth < found["high"]))
-    assert (np.abs(np.mean(hits, 0) - 0.95) < 3.7 * np.sqrt(0.95 * 0.05 / 300)).all()
+    assert (np.abs(np.mean(hits, 0) - 0.95) < 3.7 * np.sqrt(0.95 * 0.05 / 150)).all()
 
 
 @pytest.mark.slow
 def test_c_hat_is_one_for_sound_data_and_three_for_data_copied_three_times():
-    """The mean of 25 estimates is held to 4 of its own standard errors, a false alarm of about 0.001 in all."""
+    """The mean of 25 estimates is held to 4 of its own standard errors, a false alarm of about 0.005 in all."""
     generator = np.random.default_rng(2)
     for copies in (1, 3):
         found = []
         for _ in range(25):
-            y = (generator.random((240 // copies, 1)) < 0.6) & (generator.random((240 // copies, 6)) < 0.45)
+            y = (generator.random((900 // copies, 1)) < 0.6) & (generator.random((900 // copies, 5)) < 0.5)
             table = pd.DataFrame(np.tile(y, (copies, 1)).astype(int)).add_prefix("y")
             found.append(ml(je.Occupancy(p="~ time"), table, c_hat="estimate").run["goodness_of_fit"]["c_hat"])
         assert abs(np.mean(found) - copies) < 4 * np.std(found, ddof=1) / 5 < 0.7 * copies

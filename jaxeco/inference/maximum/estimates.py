@@ -46,10 +46,10 @@ class Estimates(NamedTuple):
 
 
 def estimate(study: Study, observed: Arrays, seed: int = 0, level: float = LEVEL) -> Estimates:
-    """Fit one data set to a study from `for_maximum`. Data sets of one shape share the compilation."""
+    """The table for one data set, under a study from `for_maximum`. Data sets of one shape share the compilation."""
     with runtime.computing():
         likelihood = Likelihood(study, observed)
-        return estimates_at(likelihood, search(likelihood, seed), seed, level=level)
+        return estimates_at(likelihood, search(likelihood, seed), seed, level=level, draws=0)
 
 
 def refuse_too_large(study: Study) -> None:
@@ -61,7 +61,7 @@ def refuse_too_large(study: Study) -> None:
 
 
 def estimates_at(
-    likelihood: Likelihood, summit: Summit, seed: int, c_hat: float = 1.0, level: float = LEVEL
+    likelihood: Likelihood, summit: Summit, seed: int, c_hat: float = 1.0, level: float = LEVEL, draws: int = DRAWS
 ) -> Estimates:
     study, generator = likelihood.study, np.random.default_rng(seed)
     top = jax.device_get(likelihood.report(summit.position))
@@ -75,7 +75,7 @@ def estimates_at(
 
     sds = np.where(summit.flat, np.inf, np.abs(summit.curvatures + 1e-300) ** -0.5)
     stencil = Stencil(sds / STEP)
-    values = np.array([values_at(each) for each in _positions(summit, sds * np.sqrt(c_hat), generator)])
+    values = np.array([values_at(each) for each in _positions(summit, sds * np.sqrt(c_hat), draws, generator)])
     delta = stencil.variance(values)
     variance = delta + _joined(top.variances, shapes)
     designed = study.design_errors(_split(values[0], shapes), _split(variance, shapes))
@@ -110,8 +110,7 @@ def estimates_at(
             # A comparison is true or false at the maximum, and has no slope.
             own = own.assign(se=np.nan) if each.whole else own
             table = pd.concat([table, own.set_index(pd.Index(each.rows(name), name="name"))])
-    uncounted = sum(block.size for block in study.free_blocks if block.name in study.uncounted_blocks)
-    uncounted += study.uncounted_parameters
+    uncounted = len(_uncounted(study)) + study.uncounted_parameters
     return Estimates(
         quantities,
         points,
@@ -124,6 +123,13 @@ def estimates_at(
         boundary,
         ridge,
         tied,
+    )
+
+
+def _uncounted(study: Study) -> np.ndarray:
+    """The coordinates of the blocks that the reported likelihood leaves out."""
+    return np.flatnonzero(
+        [block.name in study.uncounted_blocks for block in study.free_blocks for _ in range(block.size)]
     )
 
 
@@ -143,12 +149,12 @@ def _split(values: np.ndarray, shapes: Mapping[str, tuple[int, ...]]) -> Arrays:
     return {name: part.reshape(values.shape[:-1] + shapes[name]) for name, part in zip(shapes, parts, strict=True)}
 
 
-def _positions(summit: Summit, sds: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+def _positions(summit: Summit, sds: np.ndarray, draws: int, generator: np.random.Generator) -> np.ndarray:
     """The points of a stencil. Probes and draws come in opposite pairs."""
     size, steps = len(sds), STEP * summit.directions.T
     far = PROBE_SCALES[:, None] * generator.standard_normal((len(PROBE_SCALES), size))
     far[-1] = PROBE_SCALES[-1]
-    noise = generator.standard_normal((DRAWS // 2, size)) * np.where(np.isinf(sds), 0, sds) @ summit.directions.T
+    noise = generator.standard_normal((draws // 2, size)) * np.where(np.isinf(sds), 0, sds) @ summit.directions.T
     near = summit.position + np.concatenate([np.zeros((1, size)), steps, -steps])
     return np.concatenate(
         [near, summit.middle + far, summit.middle - far, summit.position + noise, summit.position - noise]
@@ -189,6 +195,10 @@ def _ridges(
         typical = pulled_in(summit.position, summit.middle) + generator.uniform(-0.2, 0.2, likelihood.size)
         slopes, jacobian = np.split(np.nan_to_num(differences(units_and_values, typical)), [rows])
         if len(jacobian):
+            # What the units leave out is not thereby a ridge.
+            jacobian = np.vstack(
+                [jacobian, np.eye(likelihood.size)[_uncounted(likelihood.study)] * np.abs(jacobian).max()]
+            )
             _, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
             null = directions[strengths <= NULL_RATIO * strengths[0]].T
         else:  # Without units, a ridge is a flat direction along which the search did not run far out.
