@@ -50,6 +50,24 @@ def test_compare(jaxeco, bounds, rich):
         assert code == 2 and message in errors
 
 
+def test_a_model_set_is_ranked_and_averaged(jaxeco, tmp_path):
+    birds().to_csv("birds.csv", index=False)
+    pd.DataFrame({"X": [1, 2, 3], "Y": [5, 6, 5], "wind": [1, 2, 90]}).to_csv("new.csv", index=False)
+    settings = 'family = "occupancy"\ndata = "birds.csv"\n[candidates]\np = ["~ wind", "~ 1", "~ depth"]\n'
+    (tmp_path / "birds.toml").write_text(settings)
+    code, out, errors = jaxeco("compare", "birds.toml", "--method", "ml", "--strict")
+    assert code == 3 and "Saved in birds-compare" in out and "warning [failed]: p(depth)" in errors
+    assert list(pd.read_csv("birds-compare/compare.csv")["p"]) == ["~ wind", "~ 1", "~ depth"]
+    code, _, errors = jaxeco("predict", "birds-compare", "new.csv", "--quantity", "p", "--out", "p.csv")
+    assert code == 0 and "p.html" in errors and "<svg" in (tmp_path / "p.html").read_text(encoding="utf-8")
+    assert list(pd.read_csv("p.csv")["outside_range"].fillna("")) == ["", "", "wind"]
+    fits = ("compare", "birds-compare/fits/1", "birds-compare/fits/2")
+    assert "qaicc" in jaxeco(*fits, "--c-hat", "2")[1]
+    for arguments, words in (((*fits, "--draws", "9"), "fitted already"), (("fit", "birds.toml"), "jaxeco compare")):
+        code, _, errors = jaxeco(*arguments)
+        assert code == 2 and words in errors
+
+
 def test_inspect_then_sensitivity(jaxeco, bounds, tmp_path):
     hares().to_csv("hares.csv", index=False)
     code, out, _ = jaxeco("inspect", "hares.csv")
