@@ -71,6 +71,8 @@ class Design:
         varied: Mapping[str, Any] | None = None,
     ) -> "Design":
         """`varied` is the part of `truth` that came from [vary]."""
+        if other is not None and other.candidates:
+            raise InputError("The model to fit with lists [candidates]. Write one model's formulas in their place.")
         if other is not None and other.layout != model.layout:
             raise InputError(
                 f"The {other.name} family cannot be fitted to what the {model.name} family simulates: "

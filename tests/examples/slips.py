@@ -1,7 +1,7 @@
 """Slips of one line, which scripts/slips.py plants in a copy of the package for calibration to find.
 
 Each is (the right text, the wrong text), and the name of an example if it is not the first. The right text occurs once
-under the folder of the family's group, or else once in the package. A family that is not here gives SLIPS in its own
+under the folder of the family's group, or else once in the package. A family may also give SLIPS in its own
 module.
 """
 
@@ -21,8 +21,8 @@ SLIPS = {
     },
     "loglinear": {
         "N drawn for one case too few": (
-            'draw_given(key, data["seen"], self._',
-            'draw_given(key, data["seen"] - 1, self._',
+            'draw_given(key, data["seen"], self._log_seen(params))',
+            'draw_given(key, data["seen"] - 1, self._log_seen(params))',
         )
     },
     "misidentification": {"one trial too many": ('counts["N"] - captured]', 'counts["N"] - captured + 1]')},
@@ -64,7 +64,7 @@ SLIPS = {
 
 
 def slips_of(family):
-    return SLIPS.get(family) or getattr(module_of(family), "SLIPS", {})
+    return SLIPS.get(family, {}) | getattr(module_of(family), "SLIPS", {})
 
 
 def home_of(family, text):
