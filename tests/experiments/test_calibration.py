@@ -13,7 +13,7 @@ import pytest
 
 import jaxeco as je
 from jaxeco.experiments.experiment import Design
-from jaxeco.families.sites.occupancy import OccupancyStudy
+from jaxeco.families.sites.occupancy.model import OccupancyStudy
 from jaxeco.inference import runtime
 from jaxeco.inference.effort import Effort
 from jaxeco.inference.trial import in_lanes
