@@ -193,7 +193,7 @@ def _from_live_dead(table: Table) -> tuple[Table, _Releases, list[str]]:
 
     # Animals of one year with the same covariates make one row of a matrix.
     others = table.others([freq_column, *(slot.column for slot in slots)])
-    keys = np.column_stack([*(pd.factorize(table.cells[column].to_numpy())[0] for column in others), first])
+    keys = np.column_stack([*(pd.factorize(table.covariate(column))[0] for column in others), first])
     _, examples, release = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     totals = np.zeros((len(examples), dead.shape[1] + 1), np.int64)
     np.add.at(totals, release.ravel(), np.column_stack([dead * freq[:, None], freq]))

@@ -41,7 +41,16 @@ def find_header(head: list[Row], name: str, account: Account) -> tuple[list[Any]
     if len(body) > 1 and _is_lower_header(header, columns):
         account.note(f"The header of {name} is in row {line} and row {head[start + 1][0]}.")
         return _combined(header, body[0], keep_upper=True), start + 2
-    return _unmerged(list(header), columns, name, account), start + 1
+    if is_ruled := len(body) > 1 and _is_ruled(columns):
+        account.note(f"The dashes in row {head[start + 1][0]} of {name} were taken for part of its header.")
+    return _unmerged(list(header), columns, name, account), start + 1 + is_ruled
+
+
+def _is_ruled(columns: list[list[str]]) -> bool:
+    """Whether the next row has dashes for units, in a table that uses no dash for a gap and names every other row."""
+    dashes = {"-", "--", "---"}
+    is_alone = all(columns[0][1:]) and not any(dashes.intersection(column[1:]) for column in columns)
+    return is_alone and not columns[0][0] and {column[0] for column in columns} <= {"", *dashes}
 
 
 def default_names(width: int, histories: bool) -> list[Any]:
@@ -213,6 +222,7 @@ def _unmerged(header: list[Any], columns: list[list[str]], name: str, account: A
 
     def is_like(at: int, first: int) -> bool:
         is_filled = 4 * sum(map(bool, columns[at])) >= sum(map(bool, columns[first])) > 0
+        is_filled &= not _is_binary(columns[at]) or bool({"0", "1", *ANSWERS, "true", "false"} & set(columns[first]))
         return not texts[at] and is_filled and _usual_kind(columns[at]) in (_usual_kind(columns[first]), "gap")
 
     runs = []

@@ -43,13 +43,13 @@ def shared_keys(units: Table, side: Table) -> Iterator[tuple[str, str]]:
 
 
 def _naming(table: Table) -> Iterator[tuple[str, np.ndarray]]:
-    """The columns that could name things: text or whole numbers with no gap, and more than zeros and ones."""
+    """The columns that could name things: text or whole numbers with few gaps, and more than zeros and ones."""
     for column in table.columns[:MOST_COLUMNS_COMPARED]:
         labels = table.labels(column, missing=True, exact=True)
-        distinct = pd.unique(labels)
+        named = labels[pd.notna(labels)]
         is_measured = (table.try_numbers(column)[0] % 1 > 0).any()
-        if pd.notna(distinct).all() and not set(distinct) <= {"0", "1"} and not is_measured:
-            yield column, labels
+        if 2 * len(named) > len(labels) and not set(named) <= {"0", "1"} and not is_measured:
+            yield column, named
 
 
 def joined_labels(table: Table, columns: Sequence[str]) -> np.ndarray:

@@ -214,10 +214,19 @@ class Table:
 
     def counts(self, column: str, missing: bool = False, least: int | None = 0) -> np.ndarray:
         """Whole numbers as int64 or, with `missing`, as floats with NaN in the gaps."""
-        numbers = self.numbers(column, missing, least)
+        numbers = self._with_whole_mark(column).numbers(column, missing, least)
         self.require(~(numbers % 1 > 0), column, "is not a whole number, as a count must be. Correct it.")
         self.require(~(abs(numbers) > limits.COUNT), column, f"is past the limit of {limits.COUNT:,} on a count.")
         return numbers if missing else numbers.astype(np.int64)
+
+    def _with_whole_mark(self, column: str) -> "Table":
+        """As a count, 1,077 can only be a thousand and more. 1,000 could still be one."""
+        values = self.distinct(self.raw(column), numeric=True)[1]
+        if not parse_numbers(values, self.spelling)[1].any():
+            return self
+        spellings = [replace(self.spelling, decimal=mark) for mark in ".,"]
+        whole = [each for each in spellings if (parse_numbers(values, each)[0] % 1 == 0).all()]
+        return replace(self, spelling=whole[0]) if len(whole) == 1 else self
 
     def labels(self, column: str, missing: bool = False, exact: bool = False) -> np.ndarray:
         """Text, with None in the gaps. Unless `exact`, labels that differ in case take the commonest spelling."""

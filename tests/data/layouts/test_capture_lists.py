@@ -61,6 +61,7 @@ def test_the_contents_decide_the_roles(columns, roles):
         ({"Tag": TAGS, "Ring": ANIMAL // 2, "Date": EVEN}, False, 'animal = "Ring"'),
         ({"ID": range(len(TAGS)), "Toe": TAGS, "Date": EVEN}, False, "only numbers the rows"),
         ({"Tag": TAGS, "Session": OCCASION + 1, "Date": UNEVEN}, True, "intervals = [2, 20, 2]"),
+        ({"Tag": TAGS, "Session": OCCASION, "Date": 44378 + OCCASION**2}, True, "intervals = [1, 3, 5]"),
         ({"Tag": TAGS, "Session": OCCASION + 1, "Year": 2000 + OCCASION**2}, True, "intervals = [1, 3, 5]"),
         ({"Tag": TAGS, "Session": np.array([1, 2, 4, 5])[OCCASION]}, False, "no row with Session 3"),
         ({"Tag": TAGS, "Session": np.array(["dry", "wet", "cold", "hot"])[OCCASION]}, True, "first appear"),
@@ -120,6 +121,12 @@ def test_groups_may_name_columns_of_counts(saved):
 
 def test_the_frequency_of_a_radio_counts_no_animals(saved):
     assert read_histories(saved("ch,freq\n10,150.123\n11,151.204\n")).arrays()["freq"].tolist() == [1, 1]
+
+
+def test_a_count_shows_that_its_comma_marks_thousands(saved):
+    assert read_histories(saved('ch,freq\n10,"1,077"\n11,5\n')).arrays()["freq"].tolist() == [1077, 5]
+    with pytest.raises(InputError, match="decimal mark or a thousands separator"):
+        read_histories(saved('ch,freq\n10,"1,000"\n11,5\n'))
 
 
 def test_the_account(saved):

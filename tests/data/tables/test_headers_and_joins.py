@@ -21,6 +21,7 @@ SEASONS = "A,1,0,0,1\nB,0,1,1,0\nC,1,1,0,0\nD,0,0,1,1\n"
         ",Visit,,,\nid,1,2,3,cover\n",
         "id,Hare,,,cover\n,Visit 1,Visit 2,Visit 3,\n",
         "id,y1,y2,y3,cover\n,2020-05-01,2020-05-08,2020-05-15,(%)\n",
+        "id,y1,y2,y3,cover\n,-,-,-,-\n",
         "Survey of 2020,,,,\n\nid,y,,,cover\n",
     ],
 )
@@ -95,9 +96,10 @@ def test_tables_are_joined_by_their_key(visits, sites, saved):
     assert survey.covariates["cover"].values.tolist() == [10, 20, 30]
 
 
-def test_a_slip_in_a_key_is_no_reason_to_join_by_position(saved):
-    saved("plot,cover\nP3,30\nP1,10\nP22,20\n", "sites.csv")
-    with pytest.raises(InputError, match=r"no row for site 'P2'.*row 3"):
+@pytest.mark.parametrize(("slip", "message"), [("P22", "no row for site 'P2'.*row 3"), ("", "row 4, column plot")])
+def test_a_slip_in_a_key_is_no_reason_to_join_by_position(slip, message, saved):
+    saved(f"plot,cover\nP3,30\nP1,10\n{slip},20\n", "sites.csv")
+    with pytest.raises(InputError, match=message):
         read_detections(saved("plot,y1,y2\n" + VISITS, sites="sites.csv"))
 
 

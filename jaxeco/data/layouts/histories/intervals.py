@@ -109,7 +109,7 @@ def _dated(covariates: Covariates) -> Iterator[tuple[str, list[np.ndarray]]]:
             continue
         if variable.dtype == object:
             found = [_days(list(distinct), order) for order in ("day-first", "month-first") if is_date(distinct[0])]
-        elif (name in dates and distinct.min() > 366) or squash(name) == "year":
+        elif squash(name) == "year" or ((name in dates or "date" in squash(name)) and _are_day_numbers(distinct)):
             found = [distinct]
         else:
             found = [_days(list(map(text_of, distinct)), None)] if "date" in squash(name) else []
@@ -118,6 +118,11 @@ def _dated(covariates: Covariates) -> Iterator[tuple[str, list[np.ndarray]]]:
             middles = [np.nanmedian(days.reshape(-1, variable.shape[-1]), axis=0) for days in spread]
         if rising := [times for times in middles if (np.diff(times) > 0).all()]:
             yield name, rising[: 1 if np.array_equal(rising[0], rising[-1]) else 2]
+
+
+def _are_day_numbers(values: np.ndarray) -> bool:
+    """As a spreadsheet counts days, and not as hours, days of the year or 20240131."""
+    return bool(values.min() > 3000 and values.max() < 100_000)
 
 
 def _days(labels: list[str], order: str | None) -> np.ndarray | None:
