@@ -48,8 +48,8 @@ def main_table(source: Source) -> Table:
         role: given[0] if isinstance(given, list) and len(given) == 1 else given
         for role, given in source.columns.items()
     }
-    rows = table.account.rows + len(np.unique(table.lines))  # A row of an .inp file gives one for each group.
-    account = replace(table.account, name=table.name, rows=rows, columns=table.columns, asked=roles)
+    count = table.account.rows + len(np.unique(table.lines))  # A row of an .inp file gives one for each group.
+    account = replace(table.account, name=table.name, rows=count, columns=table.columns, asked=roles)
     account.words = {key: value for key, value in source.settings().items() if isinstance(value, str)}
     table = answer_for_formats(replace(table, roles=roles, account=account), source)
     if not source.keep:
@@ -61,9 +61,9 @@ def main_table(source: Source) -> Table:
             ours, theirs = _site_keys(source, table, sites)
             names = joined_labels(sites, theirs or [sites.column(*_site_names(source))])
             rows = match_labels(joined_labels(table, ours or [table.column(*SITE_NAMES)]), names)
-            kept &= _matching(sites, name, wanted)[rows] | (rows < 0)
+            kept &= matching_rows(sites, name, wanted)[rows] | (rows < 0)
         else:
-            kept &= _matching(table, name, wanted)
+            kept &= matching_rows(table, name, wanted)
     if not kept.any():
         raise InputError(f"[data] keep leaves no row of {table.name}: none has all of {source.keep}. Ask for less.")
     return replace(table.without(~kept, "that keep did not choose"), whole=table)
@@ -112,7 +112,7 @@ def join_sites(source: Source, table: Table, sites: list[str]) -> tuple[Table, l
         spare &= match_labels(names, pd.unique(joined_labels(named, ours))) < 0
     for name, wanted in source.keep.items():
         if extra.named(name):
-            spare &= _matching(extra, name, wanted)
+            spare &= matching_rows(extra, name, wanted)
     idle = f" {spare.sum():,} of its sites have no row in {table.name} ({extra.places(spare)})." * int(spare.any())
     account.note(f"{extra.name} was joined by {listing(theirs)}.{idle}")
     joined = extra.take(np.concatenate([rows, np.flatnonzero(spare)]))
@@ -165,7 +165,7 @@ def _site_names(source: Source) -> list[str]:
     return [*as_list(source.columns.get("site"))[:1], *SITE_NAMES]
 
 
-def _matching(table: Table, name: str, wanted: Any) -> np.ndarray:
+def matching_rows(table: Table, name: str, wanted: Any) -> np.ndarray:
     column = table.find(name)
     if column is None:
         raise InputError(f"[data] keep: {table.name} has no column {name!r}. {choices(name, table.columns)}")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from itertools import groupby, pairwise
 from typing import Any
 
-from jaxeco.data.account import Account
+from jaxeco.data.account import Account, places
 from jaxeco.data.formats.values import ANSWERS, MISSING, MISSING_NUMBER, fold, text_of
 from jaxeco.data.tables.dates import is_clock_time, is_date
 from jaxeco.errors import InputError
@@ -25,14 +25,18 @@ def find_header(head: list[Row], name: str, account: Account) -> tuple[list[Any]
     start = _position(head)
     (line, header), body = head[start], [row for _, row in head[start + 1 :]]
     if made_up := _names_for_bare_data(header):
+        _note_title(head[:start], name, account)
         account.note(f"{name} has no header, so every column was taken for detections.")
         return made_up, start
     if body and all(len(row) == len(header) + 1 and row[-1] != "" for row in body):
+        _note_title(head[:start], name, account)
         return ["", *header], start + 1  # R's write.table gives the row names no heading.
     columns = [[fold(row[at]) if at < len(row) else "" for row in body] for at in range(len(header))]
     if start and head[start - 1][0] == line - 1 and _needs_upper(head[start - 1][1], header, columns):
         account.note(f"The header of {name} is in row {line - 1} and row {line}.")
+        _note_title(head[: start - 1], name, account)
         return _combined(head[start - 1][1], header), start + 1
+    _note_title(head[:start], name, account)
     if _is_data(header, columns):
         raise InputError(
             f"{name}, row {line}: this is data, not a header. Add a first row that names the columns, such as "
@@ -44,6 +48,13 @@ def find_header(head: list[Row], name: str, account: Account) -> tuple[list[Any]
     if is_ruled := len(body) > 1 and _is_ruled(columns):
         account.note(f"The dashes in row {head[start + 1][0]} of {name} were taken for part of its header.")
     return _unmerged(list(header), columns, name, account), start + 1 + is_ruled
+
+
+def _note_title(rows: list[Row], name: str, account: Account) -> None:
+    if rows:
+        account.note(
+            f"What stands above the table in {name} was taken for a title ({places([row[0] for row in rows])})."
+        )
 
 
 def _is_ruled(columns: list[list[str]]) -> bool:
@@ -210,7 +221,7 @@ def _numbered(heading: str, number: object, merged: list[str]) -> str:
     """A number that ends a heading is a season only if another merged heading differs from it in that alone."""
     if not (ending := _ENDING.fullmatch(heading)):
         return f"{heading}.{number}"
-    if sum(bool(other := _ENDING.fullmatch(each)) and other[1] == ending[1] for each in merged) > 1:
+    if [other[1] for other in map(_ENDING.fullmatch, merged) if other].count(ending[1]) > 1:
         return f"{ending[1] or 'y'}.{ending[2]}.{number}"
     return f"{heading}[{number}]"
 

@@ -68,6 +68,7 @@ def test_the_contents_decide_the_roles(columns, roles):
         ({"Tag": TAGS, "Date": EVEN, "Dead": np.arange(len(TAGS)) == 2}, True, 'lost = "Dead"'),
         ({"y1": [1, 0, 1], "y2": [0, 1, 1], "animals": [31, 12, 5]}, False, 'freq = "animals"'),
         ({"id": ["a", "b", "a"], "y1": [1, 1, 0], "y2": [0, 1, 1]}, False, "a is in row 1, row 3"),
+        ({"site": list("abcde"), "y1": 1, "y2": [0, 1, 0, 1, 1]}, False, "rows are sites"),
         ({"Visit 1": [1, 1], "Visit 2": [0, 1], "Vist 3": [1, 0]}, False, "Vist 3"),
         ({"y1": [1], "y2": [1], "y3": [0]} | {f"date.{j + 1}": [UNEVEN[j]] for j in range(3)}, True, "2, 22 days"),
     ],
@@ -94,6 +95,14 @@ def test_a_row_may_mark_an_occasion_with_no_capture(text, saved):
     survey = read_histories(saved(text))
     assert survey.arrays()["captures"].tolist() == [[1, 0, 1]]
     assert [entry["places"] for entry in survey.account.left_out] == ["row 3"]
+
+
+def test_keep_chooses_animals_without_losing_the_occasions_that_missed_them(saved):
+    rows = "id,year,night,species\na,1,1,vole\nb,1,1,shrew\nb,1,2,shrew\na,1,3,vole\nb,1,3,shrew\na,2,4,vole\n"
+    voles = read_histories(saved(rows, keep={"species": "vole", "year": 1}, columns={"occasion": "night"}))
+    assert voles.arrays()["captures"].tolist() == [[1, 0, 1]] and not warned(voles)
+    grid = read_histories(saved(rows.replace("species", "grid"), keep={"grid": "vole", "year": 1}))
+    assert "no row that keep chose has night 2" in warned(grid)
 
 
 def test_an_empty_occasion_keeps_its_weather(saved):

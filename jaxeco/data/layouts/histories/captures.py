@@ -8,8 +8,15 @@ import pandas as pd
 
 from jaxeco.data import limits
 from jaxeco.data.formats.values import fold, squash
-from jaxeco.data.layouts.histories.occasions import by_days, occasion_column, question_labels, question_occasions
+from jaxeco.data.layouts.histories.occasions import (
+    by_days,
+    occasion_column,
+    occasions_held,
+    question_labels,
+    question_occasions,
+)
 from jaxeco.data.layouts.histories.rows import ANIMAL_NAMES, AXES, Histories, capture_codes, weights
+from jaxeco.data.source import Source
 from jaxeco.data.tables import columns as wide
 from jaxeco.data.tables.covariates import Cells, Covariates
 from jaxeco.data.tables.roles import candidates, choose, codes_of, determines, with_joined
@@ -38,7 +45,7 @@ def lists_captures(table: Table) -> bool:
     return any(table.cells[column].duplicated().any() for column in named) and occasion_column(table) is not None
 
 
-def from_captures(table: Table, codes: Sequence[int], counts: bool, timed: bool, covariates: Covariates) -> Histories:
+def from_captures(table: Table, source: Source, codes: Sequence[int], timed: bool, covariates: Covariates) -> Histories:
     several = table.roles.get("animal")
     table = with_joined(table, "occasion")
     who, when = None if isinstance(several, list) else animal_column(table), occasion_column(table)
@@ -49,10 +56,13 @@ def from_captures(table: Table, codes: Sequence[int], counts: bool, timed: bool,
             'in [data], as columns = { y = ["first", "second"] } or columns = { animal = "tag", occasion = "night" }.'
         )
     table, response = by_days(table, when), wide.response_column(table, warn=True)
-    caught = capture_codes(table, response, codes, counts) if response else np.ones(len(table), np.int8)
-    occasion, occasions, _ = wide.ordered_codes(table, when)
+    caught = (
+        capture_codes(table, response, codes, source.format == "counts") if response else np.ones(len(table), np.int8)
+    )
+    whole = occasions_held(table, when, source.keep)
+    whole_occasion, occasions, _ = wide.ordered_codes(whole, when)
+    occasion = whole_occasion[np.isin(whole.lines, table.lines)]
     question_labels(table, when, occasion, occasions, timed)
-    whole, whole_occasion = table, occasion
     if who:
         empty = _empty_rows(table, who, when, caught if response else None, occasion)
         table = table.without(empty, "with no animal, kept only to mark an occasion")
@@ -92,7 +102,11 @@ def from_captures(table: Table, codes: Sequence[int], counts: bool, timed: bool,
         table.refuse(int(np.argmax(early)), None, "this animal was not released, yet is caught later. Correct one row.")
     at_large = ((np.cumsum(seen, axis=1) > 0) & (captures >= 0))[:, :-1] & ~removed[:, None]
     for column in table.others([who, when, response, *roles.values()]):
-        if _add_covariate(covariates, table, column, rows, list(animals), at_large) and len(whole) > len(table):
+        if (
+            _add_covariate(covariates, table, column, rows, list(animals), at_large)
+            and len(whole) > len(table)
+            and whole.named(column)
+        ):
             _fill_occasions(covariates, whole, column, whole_occasion, len(occasions))
     parts = [table.named(name) or name for name in several] if isinstance(several, list) else who
     table.account.add_roles({"animal": parts, "occasion": when, "captures": response} | roles)
@@ -157,4 +171,5 @@ def _fill_occasions(covariates: Covariates, whole: Table, column: str, occasion:
     filled = np.flatnonzero(codes_of(whole, column) >= 0)
     rows = np.full(count, -1)
     rows[occasion[filled]] = filled
-    covariates.add_columns(whole, [column], "occasion", rows)
+    if determines(occasion, codes_of(whole, column)):
+        covariates.add_columns(whole, [column], "occasion", rows)

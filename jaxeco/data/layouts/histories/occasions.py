@@ -1,21 +1,28 @@
 """Which column of a list of captures gives the occasions, and whether the other columns bear that out."""
 
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxeco.data.account import Account
 from jaxeco.data.formats.values import squash
 from jaxeco.data.tables import columns as wide
 from jaxeco.data.tables.dates import date_text
-from jaxeco.data.tables.roles import candidates, codes_of, days_of, determines, holds_clock_times
+from jaxeco.data.tables.files import matching_rows
+from jaxeco.data.tables.roles import candidates, codes_of, days_of, determines, holds_clock_times, with_joined
 from jaxeco.data.tables.table import Table
-from jaxeco.errors import listing
+from jaxeco.errors import InputError, listing
 
 OCCASION_NAMES = ("occasion", "session", "visit", "time", "year", "date")
 _FURTHER_NAMES = ("occ", "capture date", "survey date", "date time", "sample", "sampling", "period", "night", "day")
 _PARTS_OF_TIME = ("month", "week", "season", "trap night", "pass")
 _NEVER_RESTART = ("year", "session")
+_TRAITS = "species|^spp?$|taxon|sex|^age|stage|morph"
 MOST_MERGED = 0.1
 """The share of captures that may repeat another within its occasion before a finer column is in question."""
 
@@ -62,6 +69,40 @@ def by_days(table: Table, column: str) -> Table:
         )
     labels = np.array(list(map(date_text, days)), object)[of_row]
     return replace(table, cells=table.cells.assign(**{column: pd.Series(labels, dtype=object)}))
+
+
+def occasions_held(table: Table, when: str, keep: Mapping[str, Any]) -> Table:
+    """The rows that show which occasions were held. Keeping one species must not lose those on which it was missed.
+
+    Keeping one site may, if sites were worked on their own days. So that gets a warning, unless the file shows it.
+    """
+    if table.whole is None:
+        return table
+    with suppress(InputError):
+        whole = replace(table.whole, account=Account())
+        whole = with_joined(whole, "occasion")
+        whole = by_days(whole, when) if whole.named(when) else table
+        times = codes_of(whole, when)
+        columns = {name: column for name in keep if (column := whole.find(name))}
+        of_animals = [name for name, column in columns.items() if not determines(times, codes_of(whole, column))]
+        traits = [name for name in of_animals if re.search(_TRAITS, squash(columns[name]))]
+
+        def chosen_by(names: Iterable[str]) -> np.ndarray:
+            return np.all([times >= 0, *(matching_rows(whole, name, keep[name]) for name in names)], axis=0)
+
+        held, kept = chosen_by(columns.keys() - set(traits)), np.isin(whole.lines, table.lines)
+        others = chosen_by(columns.keys() - set(of_animals)) & ~held
+        lost = others & ~np.isin(times, times[held])
+        if lost.any() and np.isin(np.unique(times[held]), times[others]).mean() > 0.75:
+            table.account.warn(
+                "skipped_occasions",
+                f"{table.name}: no row that keep chose has {when} {listing(pd.unique(whole.labels(when, True)[lost]))}, "
+                "so there was taken to be no such occasion. If it was held, add a row for it that keep chooses, with "
+                "no animal.",
+            )
+        if not np.isin(times[held], times[kept]).all() and (held & kept).sum() == len(table):
+            return replace(whole.take(held), account=table.account)
+    return table
 
 
 def question_occasions(table: Table, when: str, animal: np.ndarray, occasion: np.ndarray, timed: bool) -> None:

@@ -53,7 +53,7 @@ def table_histories(table: Table, source: Source, codes: Sequence[int] = (0, 1),
     if slots := _slots(table):
         found = _from_wide(table, slots, source, codes, covariates)
     else:
-        found = from_captures(table, codes, source.format == "counts", timed, covariates)
+        found = from_captures(table, source, codes, timed, covariates)
     covariates.add_occasions(source.occasions, {"occasion": len(found.occasions)}, table)
     facts = interval_facts(table, source, found.occasions, covariates, timed) | covariates.facts()
     if (kind := table.named("species")) and len(kinds := set(table.labels(kind, missing=True)) - {None}) > 1:
@@ -188,6 +188,12 @@ def _from_wide(
         table.others([*roles.values(), *named, *(slot.column for slot in slots)]), [slot.ending for slot in slots]
     )
     covariates.add_columns(table, [column for column in alone if column not in sets], "animal")
+    if not animals and len(table) > 4 and (site := table.named("site")) and table.cells[site].is_unique:
+        table.account.warn(
+            "unused_column",
+            f"{table.name}: each row was taken for an animal, but each has its own {site}. If the rows are sites, use "
+            'family = "occupancy". If they are animals, name them in a column animal.',
+        )
     if not (roles["freq"] or animals):
         _warn_of_counts(table, captures, alone)
     several = [table.named(name) or name for name in as_list(table.roles.get("animal"))]
