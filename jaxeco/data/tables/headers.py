@@ -13,6 +13,8 @@ from jaxeco.errors import InputError
 
 Row = tuple[int, Sequence[Any]]
 
+LONGEST_HEADING = 60
+"""Longer text above a header is a note."""
 _HISTORY = re.compile(r"[01.]{2,}")
 _NUMBER = re.compile(r"[+-]?\d+(?:[.,]\d+)?")
 _COUNTED = re.compile(r"(?:(?:visit|occasion|occ|survey|rep|replicate|day|night|week|v|o|t|y)[\s._#-]*)?(\d+)")
@@ -161,6 +163,8 @@ def _needs_upper(upper: Sequence[Any], lower: Sequence[Any], columns: list[list[
     texts = [fold(cell) for cell in lower]
     wanting = [at for at, text in enumerate(texts) if any(columns[at]) and (not text or texts.count(text) > 1)]
     if not wanting or not any(cell != "" for cell in upper[1 : len(lower)]) or _is_data(lower, columns):
+        return False
+    if max(len(text_of(cell)) for cell in upper) > LONGEST_HEADING:
         return False
     names = [fold(cell) for cell in _combined(upper, lower)]
     return all(names[at] and names.count(names[at]) == 1 for at in wanting if at or texts[0])

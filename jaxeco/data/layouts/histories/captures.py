@@ -30,11 +30,14 @@ _UNMARKED = re.compile(r"unk(nown)?|un(mark|tagg|band|ring)ed|no ?(tag|mark|band
 
 
 def animal_column(table: Table) -> str | None:
-    """A column whose names come again is preferred to one that numbers the rows."""
+    """Marks come again on other occasions, unlike the numbers of rows, and seldom on the same one, unlike colours."""
+    when = occasion_column(table)
+    occasion = np.arange(len(table)) if when is None else codes_of(table, when)
 
     def repeats(column: str) -> bool:
         codes = codes_of(table, column)
-        return 0 < codes.max() < np.count_nonzero(codes >= 0) - 1 and (codes >= 0).mean() > 0.5
+        pairs = len(np.unique((codes * (occasion.max() + 2) + occasion + 1)[codes >= 0]))
+        return bool(codes.max() > 0 and pairs > max(codes.max() + 1, len(table) / 4))
 
     return choose(table, "animal", _NAMES, repeats)
 
@@ -82,10 +85,10 @@ def from_captures(table: Table, source: Source, codes: Sequence[int], timed: boo
     again = rows[animal, occasion] != np.arange(len(table))
     table.account.leave_out(table.lines[again], "with an animal that a later row has on the same occasion")
     question_occasions(table.take(caught > 0), when, animal[caught > 0], occasion[caught > 0], timed)
-    if who and squash(who) == "id" and len(animals) == len(table) > 9 and not table.roles.keys() & {"animal", "id"}:
+    if who and squash(who) == "id" and len(animals) == seen.sum() > 9 and not table.roles.keys() & {"animal", "id"}:
         table.account.warn(
             "ambiguous_column",
-            f"{table.name}: {who} was taken for the animal, but no two rows share it, so nothing was recaptured. If "
+            f"{table.name}: {who} was taken for the animal, but none is there on two occasions. If "
             'it only numbers the rows, name the column of marks in [data], as columns = { animal = "its name" }.',
         )
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxeco.data.formats.values import parse_numbers, squash, text_of
 from jaxeco.data.source import DAYS_IN, Source
 from jaxeco.data.tables.covariates import Covariates
-from jaxeco.data.tables.dates import AMBIGUOUS_DATE, day_numbers, is_date
+from jaxeco.data.tables.dates import AMBIGUOUS_DATE, day_numbers, is_date, parse_dates
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, listing
 
@@ -50,7 +50,7 @@ def interval_facts(
         table.account.warn(
             "intervals",
             f"The dates of {table.name} are not evenly spaced, so the intervals were taken from them, as "
-            f"[{_shown(steps)}], and rates are for one {unit[:-1]}. Choose the unit in [data], as "
+            f"{listing(_shown(steps).split(', '))}, and rates are for one {unit[:-1]}. Choose the unit in [data], as "
             'intervals = "days", "weeks", "months" or "years", or list the intervals.',
         )
         return {"intervals": steps.tolist()}
@@ -107,8 +107,9 @@ def _dated(covariates: Covariates) -> Iterator[tuple[str, list[np.ndarray]]]:
         codes, distinct = pd.factorize(variable.values.ravel())
         if not len(distinct):
             continue
+        found: list[np.ndarray | None]
         if variable.dtype == object:
-            found = [_days(list(distinct), order) for order in ("day-first", "month-first") if is_date(distinct[0])]
+            found = list(_despite_slips(distinct))
         elif squash(name) == "year" or ((name in dates or "date" in squash(name)) and _are_day_numbers(distinct)):
             found = [distinct]
         else:
@@ -118,6 +119,14 @@ def _dated(covariates: Covariates) -> Iterator[tuple[str, list[np.ndarray]]]:
             middles = [np.nanmedian(days.reshape(-1, variable.shape[-1]), axis=0) for days in spread]
         if rising := [times for times in middles if (np.diff(times) > 0).all()]:
             yield name, rising[: 1 if np.array_equal(rising[0], rising[-1]) else 2]
+
+
+def _despite_slips(cells: np.ndarray) -> Iterator[np.ndarray]:
+    """The day numbers in each order of day and month that reads the most cells, if those are nearly all."""
+    if sum(map(is_date, cells[:5])) > len(cells[:5]) / 2:
+        readings = [parse_dates(cells, order)[0] for order in ("day-first", "month-first")]
+        best = max(0.8, *(np.isfinite(days).mean() for days in readings))
+        yield from (days for days in readings if np.isfinite(days).mean() >= best)
 
 
 def _are_day_numbers(values: np.ndarray) -> bool:

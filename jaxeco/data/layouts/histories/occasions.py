@@ -19,7 +19,7 @@ from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, listing
 
 OCCASION_NAMES = ("occasion", "session", "visit", "time", "year", "date")
-_FURTHER_NAMES = ("occ", "capture date", "survey date", "date time", "sample", "sampling", "period", "night", "day")
+_FURTHER_NAMES = ("occ", "sample", "sampling", "period", "night", "capture date", "survey date", "date time", "day")
 _PARTS_OF_TIME = ("month", "week", "season", "trap night", "pass")
 _NEVER_RESTART = ("year", "session")
 _TRAITS = "species|^spp?$|taxon|sex|^age|stage|morph"
@@ -94,11 +94,11 @@ def occasions_held(table: Table, when: str, keep: Mapping[str, Any]) -> Table:
         others = chosen_by(columns.keys() - set(of_animals)) & ~held
         lost = others & ~np.isin(times, times[held])
         if lost.any() and np.isin(np.unique(times[held]), times[others]).mean() > 0.75:
+            absent = listing(pd.unique(whole.labels(when, missing=True)[lost]))
             table.account.warn(
                 "skipped_occasions",
-                f"{table.name}: no row that keep chose has {when} {listing(pd.unique(whole.labels(when, True)[lost]))}, "
-                "so there was taken to be no such occasion. If it was held, add a row for it that keep chooses, with "
-                "no animal.",
+                f"{table.name}: no row that keep chose has {when} {absent}, so there was taken to be no such "
+                "occasion. If it was held, add a row for it that keep chooses, with no animal.",
             )
         if not np.isin(times[held], times[kept]).all() and (held & kept).sum() == len(table):
             return replace(whole.take(held), account=table.account)
@@ -120,6 +120,10 @@ def question_occasions(table: Table, when: str, animal: np.ndarray, occasion: np
     for other in candidates(table, (*OCCASION_NAMES, *_FURTHER_NAMES, *_PARTS_OF_TIME)):
         codes = codes_of(table, other)
         if other == when or determines(occasion, codes):
+            if squash(other) in _FURTHER_NAMES[:5] and 0 < codes.max() < count - 1 and squash(when) != "occasion":
+                _offer(
+                    table, when, other, f", which {other} puts into {codes.max() + 1} groups", warn=False, alone=True
+                )
             continue
         is_clock = _is_time_of_day(table, other, [when])
         finer = len(np.unique(cell * (codes.max() + 2) + codes + 1)) - len(np.unique(cell))
@@ -127,16 +131,16 @@ def question_occasions(table: Table, when: str, animal: np.ndarray, occasion: np
         is_meant = squash(when) == "occasion" or (timed and count > 2) or (is_clock and codes.max() > 5)
         if problem := _out_of_order(table, when, other, animal, occasion):
             _offer(table, when, other, f", but {problem}", warn=True)
-        elif finer:
+        elif finer and not (is_clock and is_meant):
             merged = f", which merges {finer:,} captures that {other} tells apart"
             _offer(table, when, other, merged, warn=not is_meant and finer > MOST_MERGED * len(table))
         elif not is_clock and squash(when) != "occasion":
             _offer(table, when, other, f", and not from {other}", warn=False)
 
 
-def _offer(table: Table, when: str, other: str, problem: str, warn: bool) -> None:
+def _offer(table: Table, when: str, other: str, problem: str, warn: bool, alone: bool = False) -> None:
     both = [other, when] if squash(other) in _NEVER_RESTART else [when, other]
-    mend = f'"{other}"' if days_of(table, other) is not None else f'["{both[0]}", "{both[1]}"]'
+    mend = f'"{other}"' if alone or days_of(table, other) is not None else f'["{both[0]}", "{both[1]}"]'
     message = (
         f"{table.name}: the occasions were taken from {when}{problem}. To choose, set columns = "
         f'{{ occasion = "{when}" }} or columns = {{ occasion = {mend} }} in [data].'
