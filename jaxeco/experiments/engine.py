@@ -11,7 +11,7 @@ from jaxeco.errors import whole_number
 from jaxeco.experiments.chunks import Chunks
 from jaxeco.experiments.cluster import Task, connected, on_cluster
 from jaxeco.inference import runtime
-from jaxeco.inference.batches import DATASETS_A_LANE, Batch, lanes_that_fit, resolve_strategy
+from jaxeco.inference.batches import DATASETS_A_LANE, Batch, most_lanes, resolve_strategy
 from jaxeco.inference.effort import ATTEMPTS, EXPERIMENTS, Effort, first_effort, next_effort
 from jaxeco.inference.trial import Trial
 from jaxeco.progress import progress
@@ -38,7 +38,7 @@ class Options:
     precision       "double" or "single".
     chunk           Data sets saved together.
     workers         Threads on this machine.
-    lanes           Data sets in flight on each device under "vmap". By default as many as fit.
+    lanes           The most data sets in flight on each device under "vmap". Fewer are taken if memory is short.
     client          A dask.distributed Client, or its scheduler's address.
     """
 
@@ -153,8 +153,7 @@ def _tasks(
     if options.strategy == "vmap":
         # Sized from all that is wanted, not from what is missing, so that a resumed run compiles the same program.
         devices = runtime.devices_named(options.device)
-        with runtime.computing(options.precision):
-            most = options.lanes or lanes_that_fit(trial, devices[0])
+        most = options.lanes or most_lanes(devices[0])
         busy = 2 ** int(math.log2(max(len(wanted) / len(devices) / 8, 1)))
         lanes = most if options.lanes and not attempt else min(most, busy)
         size = min(lanes * DATASETS_A_LANE * len(devices), 2 ** math.ceil(math.log2(len(wanted))))

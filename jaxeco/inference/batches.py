@@ -2,10 +2,12 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -13,8 +15,8 @@ from jax.sharding import Mesh
 
 from jaxeco.errors import InputError, choices
 from jaxeco.inference import runtime
-from jaxeco.inference.adaptation import LARGEST_DENSE
 from jaxeco.inference.effort import Effort
+from jaxeco.inference.programs import Program
 from jaxeco.inference.trial import InLoops, Trial, in_lanes
 from jaxeco.terms.node import Arrays
 
@@ -23,10 +25,11 @@ DATASETS_A_LANE = 32
 """Lanes idle at the end of a chunk, for about one fit each. This many fits a lane keep that to a few per cent."""
 MOST_LANES = {"cpu": 8}
 MOST_ACCELERATOR_LANES = 4096
-ASSUMED_MEMORY = 2 * 2**30
-MEMORY_SHARE = 0.4
-WORKING_COPIES = 40
-"""A guess at the intermediate arrays that a gradient or a simulation holds, each the size of one data set."""
+ASSUMED_MEMORY = 2**30
+MEMORY_SHARE = 0.8
+
+_lanes_found: "WeakKeyDictionary[Batch, int]" = WeakKeyDictionary()
+_turns: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
 
 
 def resolve_strategy(strategy: str, device: jax.Device) -> str:
@@ -35,24 +38,20 @@ def resolve_strategy(strategy: str, device: jax.Device) -> str:
     return strategy if strategy != "auto" else "loop" if device.platform == "cpu" else "vmap"
 
 
-def lanes_that_fit(trial: Trial, device: jax.Device) -> int:
-    """As many lanes as the device's memory holds, each with its share of the chunk's data sets and draws."""
-    memory = (device.memory_stats() or {}).get("bytes_limit", ASSUMED_MEMORY)
-    shapes = jax.eval_shape(Trial.simulate, trial, runtime.key_for(0), np.int32(0))
-    data = sum(leaf.size for leaf in jax.tree.leaves(shapes))
-    size, rows = trial.fitted.size, sum(count for _, count in trial.fitted_layout)
-    chain = 3 * size * (size if size <= LARGEST_DENSE else 1) + 50 * size
-    a_lane = DATASETS_A_LANE * (data + chain + trial.draws * (size + 8)) + WORKING_COPIES * (
-        data + rows * trial.draws // 4
-    )
-    return int(
-        np.clip(MEMORY_SHARE * memory // (8 * a_lane), 1, MOST_LANES.get(device.platform, MOST_ACCELERATOR_LANES))
-    )
+def most_lanes(device: jax.Device) -> int:
+    return MOST_LANES.get(device.platform, MOST_ACCELERATOR_LANES)
+
+
+def memory_for_lanes(device: jax.Device) -> float:
+    return MEMORY_SHARE * (device.memory_stats() or {}).get("bytes_limit", ASSUMED_MEMORY)
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """All that a worker needs, on this machine or another. With `lanes`, it takes up to `capacity` data sets."""
+    """All that a worker needs, on this machine or another.
+
+    With `lanes`, it takes up to `capacity` data sets at once. Where memory is short, the worker lowers both.
+    """
 
     trial: Trial
     seed: int
@@ -74,38 +73,74 @@ class Batch:
         return records | shares | {"index": indexes, "attempt": np.full(len(indexes), self.attempt)}
 
     def compile(self) -> Callable[[np.ndarray], Arrays]:
+        if self.lanes is not None:
+            self._program_that_fits()
+            return lambda indexes: jax.tree.map(lambda *parts: np.concatenate(parts), *self._in_lanes(indexes))
+        with self._setting():
+            in_loops = InLoops(self.trial, runtime.key_for(self.seed))
+        runtime.finish_compiling()
+
+        def loop(indexes: np.ndarray) -> Arrays:
+            with self._setting():
+                return in_loops.records(indexes, self.attempt, self.effort)
+
+        return loop
+
+    def arguments(self, indexes: np.ndarray) -> tuple[Any, ...]:
+        """Those of `in_lanes`."""
+        return self.trial, runtime.key_for(self.seed), indexes, np.int32(self.attempt), self.effort.as_arrays()
+
+    def _setting(self) -> AbstractContextManager[None]:
+        return runtime.computing(self.precision, runtime.devices_named(self.device)[0])
+
+    def _program_that_fits(self) -> tuple[Program, int, int]:
+        """With its lanes and data sets on each device: as many as the compiler's own account of memory allows."""
+        assert self.lanes is not None
         devices = runtime.devices_named(self.device)
-        setting = partial(runtime.computing, self.precision, devices[0])
-        before: Any = (self.trial, runtime.key_for(self.seed))
-        after: Any = (np.int32(self.attempt), self.effort.as_arrays())
-        if self.lanes is None:
-            with setting():
-                in_loops = InLoops(*before)
-            runtime.finish_compiling()
-
-            def loop(indexes: np.ndarray) -> Arrays:
-                with setting():
-                    return in_loops.records(indexes, self.attempt, self.effort)
-
-            return loop
-
         mesh = Mesh(np.array(devices), ("datasets",)) if len(devices) > 1 else None
-        share = self.lanes * math.ceil(self.capacity / len(devices) / self.lanes)
-        with setting():
-            program = runtime.compiled(
-                in_lanes, *before, np.zeros(share * len(devices), np.int32), *after, lanes=self.lanes, mesh=mesh
-            )
+        while True:
+            lanes = _lanes_found.get(self, self.lanes)
+            share = lanes * math.ceil(self.capacity / len(devices) / self.lanes)
+            try:
+                with self._setting():
+                    arguments = self.arguments(np.zeros(share * len(devices), np.int32))
+                    program = runtime.compiled(in_lanes, *arguments, lanes=lanes, mesh=mesh)
+            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                self._halve(lanes, error)
+                continue
+            excess = program.memory / min(map(memory_for_lanes, devices))
+            if excess <= 1 or lanes == 1:
+                return program, lanes, share
+            _lanes_found[self] = max(lanes >> math.ceil(math.log2(excess)), 1)
 
-        def vmap(indexes: np.ndarray) -> Arrays:
-            place, owner = np.divmod(np.arange(len(indexes)), len(devices))
-            slots, padded = owner * share + place, np.full(share * len(devices), -1, np.int32)
-            padded[slots] = indexes
-            with setting():
-                return {
-                    name: values[slots] for name, values in jax.device_get(program(*before, padded, *after)).items()
-                }
+    def _in_lanes(self, indexes: np.ndarray) -> Iterator[Arrays]:
+        devices = runtime.devices_named(self.device)
+        while len(indexes):
+            program, lanes, share = self._program_that_fits()
+            some, padded = indexes[: share * len(devices)], np.full(share * len(devices), -1, np.int32)
+            place, owner = np.divmod(np.arange(len(some)), len(devices))
+            padded[owner * share + place] = some
+            try:
+                # Each program may take all of an accelerator's memory, so threads that share one take turns.
+                with self._setting(), nullcontext() if devices[0].platform == "cpu" else _turns[devices[0].platform]:
+                    records = jax.tree.map(np.asarray, program(*self.arguments(padded)))
+            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                self._halve(lanes, error)
+                continue
+            yield {name: values[owner * share + place] for name, values in records.items()}
+            indexes = indexes[len(some) :]
 
-        return vmap
+    def _halve(self, lanes: int, error: Exception) -> None:
+        """Nothing is lost: a data set depends on its index alone, and those that were in flight start again."""
+        text = str(error).casefold()
+        if not (isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text):
+            raise error
+        if lanes == 1:
+            raise InputError(
+                f"The device {self.device!r} ran out of memory with a single lane. Free its memory, ask for fewer "
+                "draws or a smaller --chunk, or use --device cpu --strategy loop."
+            ) from None
+        _lanes_found[self] = min(_lanes_found.get(self, lanes), lanes // 2)
 
 
 class _Ledger:

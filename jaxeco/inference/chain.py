@@ -38,11 +38,11 @@ class Draw(NamedTuple):
 STATISTICS = len(Draw._fields) - 2
 
 
-def as_row(tree: nuts.Tree, divergences: Array) -> Array:
+def as_row(tree: nuts.Tree) -> Array:
     """A finished tree's whitened position and statistics. One array is one write, where nine would be nine."""
     point = tree.chosen
     reals = point.log_likelihood, point.log_density, tree.energy, acceptance(tree), jnp.abs(tree.step)
-    return jnp.concatenate([point.position, jnp.stack([*reals, tree.leaf, divergences], dtype=float)])
+    return jnp.concatenate([point.position, jnp.stack([*reals, tree.leaf, tree.diverged], dtype=float)])
 
 
 def acceptance(tree: nuts.Tree) -> Array:

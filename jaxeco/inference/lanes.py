@@ -14,10 +14,11 @@ from jax import Array, lax
 
 from jaxeco.inference import chain as chains
 from jaxeco.inference import nuts
-from jaxeco.inference.adaptation import Metric, StepSize, Window, is_dense, last_leaf, next_window_end
-from jaxeco.inference.chain import Draw
+from jaxeco.inference.adaptation import Metric, StepSize, Window, last_leaf, next_window_end
+from jaxeco.inference.chain import STATISTICS, Draw
 from jaxeco.inference.effort import Effort
 from jaxeco.inference.nuts import select
+from jaxeco.inference.packing import packer
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
@@ -28,22 +29,31 @@ class Chain(NamedTuple):
     """What a step changes."""
 
     iteration: Array
-    window: Window
     step_size: StepSize
     tree: nuts.Tree
     hidden: Arrays
-    gradients: Array
-    divergences: Array
 
 
 class Setting(NamedTuple):
-    """What only service changes. `stop` is the iteration at which the lane next needs it."""
+    """What changes only between rounds. `stop` is the iteration at which the lane next needs service."""
 
     dataset: Array
     data: Arrays
     key: Array
     metric: Metric
     stop: Array
+    window: Window
+    gradients: Array
+    divergences: Array
+
+
+class Step(NamedTuple):
+    """What a step leaves behind. It is a draw if the step `ends` a transition."""
+
+    ends: Array
+    row: Array
+    gradient: Array
+    hidden: Arrays
 
 
 class Results(NamedTuple):
@@ -93,48 +103,65 @@ def _noise(key: Array, size: int) -> tuple[Array, Noise]:
     return bits[0, :2], Noise(momentum, 0.5 * (momentum * momentum).sum(1), bits[1:, :3])
 
 
-def _at_rest(size: int, iteration: Array, step_size: StepSize, hidden: Arrays, gradients: Array) -> Chain:
-    """A chain at its metric's origin, with an empty window. Its tree ends at once, with no transition."""
-    zeros, count = jnp.zeros(size), jnp.int32(0)
-    tree = nuts.plant(chains.unknown(zeros), jnp.bool_(False), zeros, jnp.uint32(0), jnp.zeros((), float), count)
-    return Chain(iteration, Window.of(jnp.zeros((2, 0, size))), step_size, tree, hidden, gradients, count)
+def _at_rest(size: int, iteration: Array, step_size: StepSize, hidden: Arrays) -> Chain:
+    """A chain at its metric's origin. Its tree ends at once, with no transition."""
+    zeros = jnp.zeros(size)
+    tree = nuts.plant(chains.unknown(zeros), jnp.bool_(False), zeros, jnp.uint32(0), jnp.zeros(()), jnp.int32(0))
+    return Chain(iteration, step_size, tree, hidden)
 
 
-def _advance(study: Study, effort: Effort, setting: Setting, chain: Chain, noise: Noise) -> tuple[Chain, Any]:
-    """One step. Also the draw, with its row among those kept, which is negative if there is none."""
+def _advance(study: Study, effort: Effort, setting: Setting, chain: Chain, noise: Noise) -> tuple[Chain, Step]:
     tree = chains.step(study, setting.data, chain.hidden, setting.metric, chain.tree, at_once=True)
     ends = tree.done & (chain.iteration < setting.stop) & ((tree.last_leaf > 0) | (study.size == 0))
     iteration, point = chain.iteration + ends, tree.chosen
-    after, warming = iteration - effort.warmup, iteration <= effort.warmup
-    divergences = chain.divergences + (ends & tree.diverged & ~warming)
-    kept = ends & ~warming & (lax.rem(after, effort.thin) == 0)
-    draw = (
-        jnp.where(kept, lax.div(after, effort.thin) - 1, -1),
-        chains.as_row(tree, divergences),
-        chains.stored(chain.hidden),
-    )
-
-    pair = jnp.where(ends, jnp.stack([point.position, point.gradient]), 0)
-    products = pair[:, :, None] * pair[:, None, :] if is_dense(study.size) else pair * pair
-    step_size = select(
-        ends & warming, chain.step_size.update(chains.acceptance(tree), effort.target_accept), chain.step_size
-    )
+    tuned = chain.step_size.update(chains.acceptance(tree), effort.target_accept)
+    step_size = select(ends & (iteration <= effort.warmup), tuned, chain.step_size)
     swept = chains.sweep(study, setting.data, chain.hidden, setting.metric, point.position, noise.words[1:])
+
     goes_on = iteration < setting.stop
-    known = goes_on & ~(ends & bool(chain.hidden))
-    limit = jnp.where(goes_on, last_leaf(iteration, effort.warmup), 0)
+    known, limit = goes_on & ~(ends & bool(chain.hidden)), jnp.where(goes_on, last_leaf(iteration, effort.warmup), 0)
     planted = nuts.plant(point, known, noise.momentum, noise.words[0], step_size.step(iteration < effort.warmup), limit)
-    planted = planted._replace(energy=noise.kinetic_energy - point.log_density, marks=tree.marks)
-    chain = Chain(
-        iteration=iteration,
-        window=chain.window.joined(Window(ends, pair, products)),
-        step_size=step_size,
-        tree=select(tree.done, planted, tree)._replace(marks=tree.marks),
-        hidden=select(ends, swept, chain.hidden),
-        gradients=chain.gradients + (chain.iteration < setting.stop),
-        divergences=jnp.where(kept, 0, divergences),
+    planted = planted._replace(energy=noise.kinetic_energy - point.log_density)
+    following = select(tree.done, planted, tree)._replace(marks=tree.marks)
+    step = Step(ends, chains.as_row(tree), point.gradient, chains.stored(chain.hidden))
+    return Chain(iteration, step_size, following, select(ends, swept, chain.hidden)), step
+
+
+def _steps(study: Study, effort: Effort, setting: Setting, chain: Chain, noise: Noise) -> tuple[Chain, Step]:
+    """A round's steps of every lane, and what they leave, [lane, step, ...]. This is the loop that sets the pace."""
+
+    def bare(chain: Chain, marks: Any = None) -> Chain:
+        return chain._replace(tree=chain.tree._replace(marks=marks))
+
+    pack, unpack = packer(bare(chain))
+    point, lanes = chain.tree.chosen, len(chain.iteration)
+    one = Step(
+        chain.tree.done, jnp.zeros((lanes, study.size + STATISTICS)), point.gradient, chains.stored(chain.hidden)
     )
-    return chain, draw
+    pack_step, unpack_step = packer(one)
+
+    def step(carried: tuple[Array, Array], noise: Noise) -> tuple[tuple[Array, Array], Array]:
+        moved, left = jax.vmap(partial(_advance, study, effort))(setting, bare(unpack(carried[0]), carried[1]), noise)
+        return (pack(bare(moved)), moved.tree.marks), pack_step(left)
+
+    (packed, marks), left = lax.scan(step, (pack(bare(chain)), chain.tree.marks), noise)
+    return bare(unpack(packed), marks), jax.vmap(unpack_step, out_axes=1)(left)
+
+
+def _booked(effort: Effort, draws: int, setting: Setting, first: Array, left: Step) -> tuple[Setting, Array, Array]:
+    """One lane's round, which began at the iteration `first`. Also each step's draw, with its place or else `draws`."""
+    iteration = first + jnp.cumsum(left.ends, dtype=jnp.int32)
+    after = iteration - effort.warmup
+    sampled = left.ends & (after > 0)
+    place = jnp.where(sampled & (lax.rem(after, effort.thin) == 0), lax.div(after, effort.thin) - 1, draws)
+    divergences = setting.divergences + jnp.cumsum(sampled & (left.row[:, -1] > 0), dtype=jnp.int32)
+    pairs = jnp.where(left.ends[:, None], jnp.stack([left.row[:, :-STATISTICS], left.gradient]), 0)
+    setting = setting._replace(
+        window=setting.window.joined(Window.of(pairs)._replace(seen=left.ends.sum(dtype=float))),
+        gradients=setting.gradients + jnp.sum(iteration - left.ends < setting.stop, dtype=jnp.int32),
+        divergences=divergences[-1],
+    )
+    return setting, place, jnp.column_stack([left.row[:, :-1], divergences])
 
 
 def sample_lanes(
@@ -145,7 +172,7 @@ def sample_lanes(
     Returns their draws, the gradients that each needed, and the gradients evaluated in all, idle lanes included.
     """
     datasets, size, end = len(keys), study.size, effort.warmup + draws * effort.thin
-    starts = jax.vmap(partial(_start, study))(data, keys)
+    starts, empty = jax.vmap(partial(_start, study))(data, keys), Window.of(jnp.zeros((2, 0, size)))
 
     def next_stop(iteration: Array) -> Array:
         window_end = next_window_end(iteration, effort.warmup)
@@ -153,25 +180,26 @@ def sample_lanes(
 
     def fresh(dataset: Array) -> tuple[Setting, Chain]:
         (key, metric, hidden), zero = _rows(starts, dataset), jnp.int32(0)
-        setting = Setting(dataset, _rows(data, dataset), key, metric, jnp.where(dataset < count, next_stop(zero), 0))
+        stop = jnp.where(dataset < count, next_stop(zero), 0)
+        setting = Setting(dataset, _rows(data, dataset), key, metric, stop, empty, zero, zero)
         step_size = StepSize.start(jnp.full((), chains.FIRST_STEP, float), size, 0)
-        return setting, _at_rest(size, zero, step_size, hidden, zero)
+        return setting, _at_rest(size, zero, step_size, hidden)
 
     def retuned(setting: Setting, chain: Chain) -> tuple[Setting, Chain]:
-        window = chain.window._replace(seen=jnp.maximum(chain.window.seen, 1))
+        window = setting.window._replace(seen=jnp.maximum(setting.window.seen, 1))
         metric = setting.metric.retuned(window, chain.tree.chosen.position)
         step_size = StepSize.start(jnp.exp(chain.step_size.average), size, chain.iteration.astype(float))
-        setting = setting._replace(metric=metric, stop=next_stop(chain.iteration))
-        return setting, _at_rest(size, chain.iteration, step_size, chain.hidden, chain.gradients)
+        setting = setting._replace(metric=metric, stop=next_stop(chain.iteration), window=empty)
+        return setting, _at_rest(size, chain.iteration, step_size, chain.hidden)
 
     def retune(due: Array, lane: tuple[Setting, Chain]) -> tuple[Setting, Chain]:
         return jax.vmap(select)(due, jax.vmap(retuned)(*lane), lane)
 
     def refill(finished: Array, lane: tuple[Setting, Chain], totals: tuple[Metric, Array]) -> tuple[Any, ...]:
-        setting, chain = lane
+        setting = lane[0]
         place = jnp.where(finished, setting.dataset, datasets)
         totals = jax.tree.map(
-            lambda rows, own: rows.at[place].set(own, mode="drop"), totals, (setting.metric, chain.gradients)
+            lambda rows, own: rows.at[place].set(own, mode="drop"), totals, (setting.metric, setting.gradients)
         )
         following = setting.dataset.max() + jnp.cumsum(finished, dtype=jnp.int32)
         return jax.vmap(select)(finished, jax.vmap(fresh)(following), lane), totals
@@ -179,15 +207,13 @@ def sample_lanes(
     def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
         (setting, chain), results, rounds = state
         key, noise = jax.vmap(partial(_noise, size=size), out_axes=(0, 1))(setting.key)
-        setting = setting._replace(key=key)
-
-        def step(carried: tuple[Chain, Any], noise: Noise) -> tuple[tuple[Chain, Any], None]:
-            chain, (row, *draw) = jax.vmap(partial(_advance, study, effort))(setting, carried[0], noise)
-            row = jnp.where(row < 0, draws, row)
-            kept = jax.tree.map(lambda rows, one: rows.at[setting.dataset, row].set(one, mode="drop"), carried[1], draw)
-            return (chain, kept), None
-
-        (chain, kept), _ = lax.scan(step, (chain, [results.rows, results.hidden]), noise)
+        first, (chain, left) = chain.iteration, _steps(study, effort, setting, chain, noise)
+        setting, place, rows = jax.vmap(partial(_booked, effort, draws))(setting._replace(key=key), first, left)
+        kept = jax.tree.map(
+            lambda all_rows, new: all_rows.at[setting.dataset[:, None], place].set(new, mode="drop"),
+            (results.rows, results.hidden),
+            (rows, left.hidden),
+        )
         stopped = (chain.iteration == setting.stop) & (setting.dataset < count)
         lane, due, finished = (setting, chain), stopped & (chain.iteration < end), stopped & (chain.iteration == end)
         if size:
@@ -201,9 +227,10 @@ def sample_lanes(
         for name, each in chains.stored(starts[2]).items()
     }
     results = Results(
-        jnp.zeros((datasets, draws, size + chains.STATISTICS)), hidden, starts[1], jnp.zeros(datasets, jnp.int32)
+        jnp.zeros((datasets, draws, size + STATISTICS)), hidden, starts[1], jnp.zeros(datasets, jnp.int32)
     )
     state = jax.vmap(fresh)(jnp.arange(lanes, dtype=jnp.int32)), results, jnp.int32(0)
     _, results, rounds = lax.while_loop(lambda state: (state[0][0].dataset < count).any(), one_round, state)
     evaluated = rounds.astype(float) * lanes * STEPS_BETWEEN_SERVICE
-    return Draw.of(results.rows, results.hidden, results.metric), results.gradients, evaluated
+    found = Draw.of(results.rows, results.hidden, results.metric)
+    return found._replace(divergences=jnp.diff(found.divergences, prepend=0)), results.gradients, evaluated

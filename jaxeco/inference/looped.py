@@ -4,7 +4,7 @@ The host draws the random numbers, renews the metric between windows and thins t
 takes a few calls a chain. Several chains may share each call, and none depends on the others.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -31,6 +31,20 @@ class Start(NamedTuple):
     position: Any
 
 
+class Luck(NamedTuple):
+    """What a start is drawn from."""
+
+    hidden_key: Any
+    position_key: Any
+    position: Any
+
+    @classmethod
+    def of(cls, size: int, generator: np.random.Generator | None = None) -> "Luck":
+        generator = generator or np.random.default_rng(0)
+        keys = generator.integers(2**32, size=(2, 2), dtype=np.uint32)
+        return cls(keys[0], keys[1], generator.uniform(-1.5, 1.5, size))
+
+
 class State(NamedTuple):
     whitened: Any
     step_size: StepSize
@@ -50,9 +64,11 @@ class Rows(NamedTuple):
     hidden: Arrays
 
 
-def start(study: Study, data: Arrays, keys: Array) -> Start:
-    hidden = study.first_hidden(runtime.as_key(keys[0]), data)
-    return Start(data, hidden, study.first_position(runtime.as_key(keys[1]), data))
+def start(study: Study, data: Arrays, luck: Luck) -> Start:
+    """The usual first position comes from the host, since random numbers are slow to compile."""
+    is_usual = type(study).first_position is Study.first_position
+    position = luck.position if is_usual else study.first_position(runtime.as_key(luck.position_key), data)
+    return Start(data, study.first_hidden(runtime.as_key(luck.hidden_key), data), position)
 
 
 def transitions(study: Study, each: tuple[Any, ...], warming: Array, target: Array) -> tuple[State, Rows]:
@@ -73,7 +89,7 @@ def _one_chain(
         tree = lax.while_loop(
             lambda tree: ~tree.done, partial(chain.step, study, data, hidden, metric, at_once=False), tree
         )
-        row = Rows(chain.as_row(tree, tree.diverged), tree.chosen.gradient, chain.stored(hidden))
+        row = Rows(chain.as_row(tree), tree.chosen.gradient, chain.stored(hidden))
         return (
             tree.chosen,
             nuts.select(warming, step_size.update(chain.acceptance(tree), target), step_size),
@@ -117,19 +133,24 @@ def _transitions_in_a_call(one: Start) -> int:
 
 
 class Chains:
-    """A chain for each generator. `begin(number, keys)` gives a start for one of them, as `start` does."""
+    """A chain for each generator. `begin(number, luck)` gives a start for one of them, as `start` does.
+
+    `tick` is told of the transitions that each chain has just made.
+    """
 
     def __init__(
         self,
         program: Program,
         study: Study,
         generators: Sequence[np.random.Generator],
-        begin: Callable[[int, np.ndarray], Start],
+        begin: Callable[[int, Luck], Start],
+        tick: Callable[[int], None] = lambda _: None,
     ) -> None:
         say_if_too_late()
         self._program, self._study, self._generators = program, jax.device_put(study), generators
         self._together, self._length, self._size = program.returns[1].gradients.shape
         self._gradients, self._iteration = np.zeros(self._together, np.int64), 0
+        self._tick = tick
         self._start(begin)
 
     def sample(self, effort: Effort, draws: int) -> tuple[Draw, np.ndarray]:
@@ -152,10 +173,10 @@ class Chains:
     def data(self, number: int) -> Arrays:
         return self._starts[number].data
 
-    def _start(self, begin: Callable[[int, np.ndarray], Start]) -> None:
+    def _start(self, begin: Callable[[int, Luck], Start]) -> None:
         """At a point where the density and its gradient are finite, if one can be found."""
-        keys = [each.integers(2**32, size=(2, 2), dtype=np.uint32) for each in self._generators]
-        self._starts = starts = [begin(number, own) for number, own in enumerate(keys)]
+        luck = [Luck.of(self._size, each) for each in self._generators]
+        self._starts = starts = [begin(number, own) for number, own in enumerate(luck)]
         zeros = np.zeros((self._together, self._size))
         step_size = StepSize.start(np.full(self._together, chain.FIRST_STEP), self._size, 0)
         wanting = np.arange(self._together) < len(starts)
@@ -173,8 +194,7 @@ class Chains:
             if not wanting.any():
                 break
             for number in np.flatnonzero(wanting):
-                keys[number][1] = self._generators[number].integers(2**32, size=2, dtype=np.uint32)
-                starts[number] = begin(number, keys[number])
+                starts[number] = begin(number, Luck.of(self._size, self._generators[number]))
         self._metric = Metric.first(position.astype(float), gradient)
 
     def _warm_up(self, effort: Effort) -> None:
@@ -193,7 +213,7 @@ class Chains:
         for _ in self._run_until(effort.warmup, effort):
             pass
 
-    def _run_until(self, end: int, effort: Effort) -> Any:
+    def _run_until(self, end: int, effort: Effort) -> Iterator[tuple[int, Rows]]:
         """Yields the rows of some transitions at a time, after the number that came before them."""
         while (first := self._iteration) < end:
             count, noise = min(end - first, self._length), self._no_noise()
@@ -206,6 +226,7 @@ class Chains:
             rows = jax.tree.map(lambda leaf, count=count: leaf[:, :count], rows)
             self._gradients += rows.draws[..., -2].sum(1, dtype=np.int64) + (count if self._state.hidden else 1)
             self._iteration += count
+            self._tick(count)
             yield first, rows
 
     def _no_noise(self) -> Noise:

@@ -46,8 +46,8 @@ def _latent_keys(seed: Array, number: Array, *, draws: int) -> Array:
     return jax.random.key_data(jax.vmap(lambda draw: latent_key(seed, number, draw))(jnp.arange(draws)))
 
 
-def _start(study: Study, observed: Arrays, keys: Array) -> looped.Start:
-    return looped.start(study, study.prepare(observed), keys)
+def _start(study: Study, observed: Arrays, luck: looped.Luck) -> looped.Start:
+    return looped.start(study, study.prepare(observed), luck)
 
 
 def _report(
@@ -69,15 +69,19 @@ def _report(
     return values, {name: total / count for name, total in totals.items()}
 
 
+def is_small(study: Study) -> bool:
+    """Whether a program that goes over these data a few times runs `briefly`."""
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(study.observed)) < SMALL_DATA
+
+
 def begin_compiling(study: Study, chains: int, draws: int, precision: str, device: jax.Device) -> Programs:
     """Returns once all is traced, so that the caller can do other work while the other cores compile."""
     units = study.quantities("unit")
     small = sum(quantity.size for quantity in units.values()) * chains * draws <= MOST_STORED_UNIT_VALUES
     stored = (*study.quantities(), *(units if small and study.unit_draws is None else ()))
     shapes = tuple((name, quantity.shape) for name, quantity in units.items())
-    briefly = sum(np.size(leaf) for leaf in jax.tree.leaves(study.observed)) < SMALL_DATA
     with runtime.computing(precision, device):
-        start = runtime.begun(_start, study, study.observed, np.zeros((2, 2), np.uint32), briefly=briefly)
+        start = runtime.begun(_start, study, study.observed, looped.Luck.of(study.size), briefly=is_small(study))
         transitions = looped.begin_compiling(study, start.returns, 1)
         one = jax.ShapeDtypeStruct((2,), np.uint32), start.returns.position, chain.stored(start.returns.hidden)
         report = runtime.begun(
@@ -96,15 +100,22 @@ def sample_posterior(
     precision: str,
     device: jax.Device,
     advance: Callable[[int], None],
+    tick: Callable[[float], None] = lambda _: None,
 ) -> Posterior:
+    """`advance` counts the chains as they end. `tick` gets 0 once all is compiled, and then each share of the run."""
     programs = begin_compiling(study, chains, draws, precision, device)
     runtime.finish_compiling()
+    tick(0)
+    transitions = chains * (effort.warmup + draws * effort.thin)
+
+    def begin(_: int, luck: looped.Luck) -> looped.Start:
+        return programs.start(study, study.observed, luck)
 
     def work(number: int) -> Posterior:
         with runtime.computing(precision, device):
             generator = np.random.default_rng([*runtime.key_for(seed), number])
             one = looped.Chains(
-                programs.transitions, study, [generator], lambda _, keys: programs.start(study, study.observed, keys)
+                programs.transitions, study, [generator], begin, lambda count: tick(count / transitions)
             )
             kept, gradients = jax.tree.map(lambda leaf: leaf[0], one.sample(effort, draws))
             keys = programs.keys(runtime.key_for(seed), number)

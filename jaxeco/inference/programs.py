@@ -72,6 +72,12 @@ class Program:
     def failed(self) -> bool:
         return self._error is not None
 
+    @property
+    def memory(self) -> int:
+        """The bytes that a call takes on each device, by the compiler's account, or 0 where it gives none."""
+        whole = self.wait()._as_jax_has_it
+        return bytes_in(self._executable.get_compiled_memory_stats() if whole is None else whole.memory_analysis())
+
     def __call__(self, *arguments: Any) -> Any:
         self.wait()
         if self._as_jax_has_it is not None:
@@ -111,7 +117,7 @@ class Program:
                     self._as_jax_has_it = compiled
                     return
             # Lowering is what loads a library, and only LAPACK can be loaded without it.
-            if name is not None and all(call.startswith("lapack_") for call in calls):
+            if name and all(call.startswith("lapack_") for call in calls) and signature.source_is_as_imported():
                 with suppress(signature.Unnamed):
                     entry = {"code": code, "lapack": bool(calls), "returns": _encoded(self.returns)}
                     program_store.write(name, json.dumps(entry).encode())
@@ -149,6 +155,12 @@ def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.st
         if known == options:
             raise
         return compile_with(lowered, known)
+
+
+def bytes_in(account: Any) -> int:
+    if account is None:
+        return 0
+    return account.argument_size_in_bytes + account.output_size_in_bytes + account.temp_size_in_bytes
 
 
 def shape_of(leaf: Any) -> jax.ShapeDtypeStruct:

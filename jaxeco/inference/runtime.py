@@ -5,7 +5,7 @@ import queue
 import threading
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 PROGRAMS_IN_MEMORY = 96
 SECONDS_BETWEEN_LOOKS = 0.2
 """On Windows, Ctrl-C cannot interrupt a wait that has no time limit."""
+LEAST_CELLS_FOR_AN_ACCELERATOR = 1_000_000
 PRECISIONS = ("double", "single")
 CPU_OPTIONS: dict[str, Any] = {
     # XLA would hand any sum of 4,096 cells or more to a library, and then could not fuse the loop around it.
@@ -53,6 +54,23 @@ def devices_named(name: str | None) -> list[jax.Device]:
         raise InputError(f"There is no device {name!r}. JAX sees {here}. A GPU needs the cuda extra.") from None
 
 
+def device_for_fit(name: str | None, study: Any) -> jax.Device:
+    """One fit's few chains cannot fill an accelerator, so "auto" is the CPU unless each gradient is large."""
+    cells = sum(np.size(leaf) for leaf in jax.tree.leaves((study, study.observed)))
+    if str(name or "auto").casefold() == "auto" and cells < LEAST_CELLS_FOR_AN_ACCELERATOR:
+        with suppress(InputError):
+            return devices_named("cpu")[0]
+    return devices_named(name)[0]
+
+
+def device_of(run: Mapping[str, Any]) -> jax.Device:
+    """The device of a fit, for all that is asked of it later. On a machine without it, the first."""
+    platform, _, number = str(run.get("device")).partition(":")
+    with suppress(InputError, StopIteration):
+        return next(device for device in devices_named(platform) if str(device.id) == number)
+    return devices_named("auto")[0]
+
+
 def key_for(seed: object) -> np.ndarray:
     """A seed as the raw data of a key, which is the same in either precision."""
     return np.array(divmod(whole_number(seed, "seed", 0, 2**63 - 1), 2**32), np.uint32)
@@ -64,7 +82,11 @@ def as_key(data: Any) -> jax.Array:
 
 @contextmanager
 def computing(precision: str = "double", device: jax.Device | None = None) -> Iterator[None]:
-    """Precision and device for this thread alone, so that the user's own JAX settings stand."""
+    """Precision and device for this thread alone, so that the user's own JAX settings stand.
+
+    With no device, one that was already chosen holds.
+    """
+    device = device or jax.default_device.value
     if precision not in PRECISIONS:
         raise InputError(f"precision cannot be {precision!r}. {choices(precision, PRECISIONS)}")
     # Left to itself, a recent GPU multiplies single-precision matrices with ten bits.

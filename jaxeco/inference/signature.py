@@ -47,16 +47,15 @@ def of_compiler(device: jax.Device, options: dict[str, Any]) -> str:
 
 def of_trace(function: Any, static: dict[str, Any], structure: Any, shapes: list[Any], ignored: tuple[str, ...]) -> str:
     """All that decides the trace. `ignored` are settings of JAX that the caller fixes."""
+    if _source() is None:
+        raise Unnamed
+    loaded = sorted(name for name in list(sys.modules) if name.startswith("jaxeco."))
     call = repr([_named(function), _named(sorted(static.items())), _tree(structure)])
-    layers = [*TRACED_LAYERS, *(name for name in _loaded() if name.count(".") == 2 and name in call)]
-    modules = [name for name in _loaded() if name.startswith(tuple(layers)) and not name.endswith(NEVER_TRACED)]
+    layers = [*TRACED_LAYERS, *(name for name in loaded if name.count(".") == 2 and name in call)]
+    modules = [name for name in loaded if name.startswith(tuple(layers)) and not name.endswith(NEVER_TRACED)]
     settings = sorted((name, str(value)) for name, value in jax.config.values.items() if name not in ignored)
     versions = [sys.version, *(getattr(sys.modules.get(name), "__version__", None) for name in VERSIONED)]
     return digest(call, shapes, settings, versions, _source(), [[*_as_loaded(sys.modules[name])] for name in modules])
-
-
-def _loaded() -> list[str]:
-    return sorted(name for name in list(sys.modules) if name.startswith("jaxeco."))
 
 
 @cache
@@ -69,23 +68,25 @@ def _processor() -> list[str]:
     return [platform.machine(), platform.node(), platform.processor(), platform.release()]
 
 
-def _source() -> str:
+def source_is_as_imported() -> bool:
     """A file that changed after the package was imported may not be the code that runs."""
-    files = [Path(folder, name) for folder, _, names in os.walk(PACKAGE) for name in names if name.endswith(".py")]
     try:
-        times = [max(status.st_mtime, status.st_ctime) for status in map(os.stat, files)]
-        if not files or max(times) >= xla_flags.IMPORTED:
-            raise Unnamed
-        return _contents(tuple(files))
+        times = [max(status.st_mtime, status.st_ctime) for status in map(os.stat, _files())]
     except OSError:
-        raise Unnamed from None
+        return False
+    return bool(times) and max(times) < xla_flags.IMPORTED
+
+
+def _files() -> list[Path]:
+    return sorted(Path(folder, name) for folder, _, names in os.walk(PACKAGE) for name in names if name.endswith(".py"))
 
 
 @cache
-def _contents(files: tuple[Path, ...]) -> str:
-    return digest(
-        sorted((file.parts[len(PACKAGE.parts) :], hashlib.sha256(file.read_bytes()).digest()) for file in files)
-    )
+def _source() -> str | None:
+    with suppress(OSError):
+        contents = [(file.parts[len(PACKAGE.parts) :], hashlib.sha256(file.read_bytes()).digest()) for file in _files()]
+        return digest(contents) if source_is_as_imported() else None
+    return None
 
 
 def _as_loaded(owner: ModuleType | type) -> Iterator[Any]:

@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxeco.inference import chain, convergence, looped, maximum, runtime
+from jaxeco.inference import chain, convergence, looped, runtime
 from jaxeco.inference.chain import Draw
 from jaxeco.inference.effort import Effort
 from jaxeco.inference.lanes import sample_lanes
+from jaxeco.inference.maximum.batched import wald
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays, Node, host, static
 
@@ -115,7 +116,7 @@ class Trial(Node):
         values = jax.lax.map(at_a_draw, (jax.random.split(key, self.draws), positions, hidden)).T
         if not self.wald:
             return values, {}
-        found = maximum.wald(self.fitted, data, positions.mean(0), partial(_flatten, self.fitted_layout))
+        found = wald(self.fitted, data, positions.mean(0), partial(_flatten, self.fitted_layout))
         names = ("wald_mean", "wald_se", "wald_boundary")
         return values, {name: rows[self.fitted_rows] for name, rows in zip(names, found, strict=True)}
 
@@ -161,9 +162,9 @@ def _rank_by(luck: Any, truth: Any, draws: Any) -> Any:
     return (((draws < truth) & ~tied).sum(1) + xp.floor(luck * (tied.sum(1) + 1))).astype(xp.int32)
 
 
-def _start(trial: Trial, seed: Array, index: Array, keys: Array) -> tuple[looped.Start, Array]:
+def _start(trial: Trial, seed: Array, index: Array, luck: looped.Luck) -> tuple[looped.Start, Array]:
     data, truth = trial.simulate(seed, index)
-    return looped.start(trial.fitted, data, keys), truth
+    return looped.start(trial.fitted, data, luck), truth
 
 
 def _report(trial: Trial, key: Array, data: Arrays, positions: Array, hidden: Arrays) -> tuple[Array, Arrays]:
@@ -175,7 +176,7 @@ class InLoops:
 
     def __init__(self, trial: Trial, seed: np.ndarray) -> None:
         self._trial, self._on_device, self._seed = trial, jax.device_put(trial), seed
-        self._start = runtime.begun(_start, trial, seed, np.int32(0), np.zeros((2, 2), np.uint32))
+        self._start = runtime.begun(_start, trial, seed, np.int32(0), looped.Luck.of(trial.fitted.size))
         shapes = self._start.returns[0]
         positions, hidden = looped.stacked((shapes.position, chain.stored(shapes.hidden)), trial.draws)
         values = sum(leaf.size for leaf in jax.tree.leaves((shapes, positions, hidden)))
@@ -191,8 +192,8 @@ class InLoops:
     def _fitted(self, indexes: np.ndarray, attempt: int, effort: Effort) -> Iterator[Arrays]:
         generators, truths = [np.random.default_rng([*self._seed, index, 1 + attempt]) for index in indexes], {}
 
-        def begin(number: int, keys: np.ndarray) -> looped.Start:
-            start, truths[number] = self._start(self._on_device, self._seed, indexes[number], keys)
+        def begin(number: int, luck: looped.Luck) -> looped.Start:
+            start, truths[number] = self._start(self._on_device, self._seed, indexes[number], luck)
             return start
 
         chains = looped.Chains(self._transitions, self._on_device.fitted, generators, begin)

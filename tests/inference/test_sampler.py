@@ -54,10 +54,10 @@ def wide(x):
 
 
 def in_loops(study, data, chains, effort):
-    start = runtime.compiled(looped.start, study, data, np.zeros((2, 2), np.uint32))
+    start = runtime.compiled(looped.start, study, data, looped.Luck.of(study.size))
     generators = [np.random.default_rng([0, number]) for number in range(chains)]
     program = looped.begin_compiling(study, start.returns, chains + 1)
-    return looped.Chains(program, study, generators, lambda _, keys: start(study, data, keys)).sample(effort, DRAWS)
+    return looped.Chains(program, study, generators, lambda _, luck: start(study, data, luck)).sample(effort, DRAWS)
 
 
 def lanes_of_five(study, data, keys, effort):

@@ -40,7 +40,7 @@ class ByOccasion(Node):
             assert predictor.matrix is not None
             # The intercept, or the indicators of a factor that stand in for it.
             last = np.argmax(np.all(np.cumsum(predictor.matrix, 0) == 1, axis=1))
-            return cls(predictor=predictor, rise=1.0 * (np.arange(block.size) <= last))
+            return cls(predictor=predictor, rise=block.of_coordinates(1.0 * (np.arange(len(predictor.matrix)) <= last)))
         if (shapes := predictor.beta_shapes()) is None:
             return cls(predictor=predictor, rise=np.ones(block.size))
         cell, cells = np.broadcast_to(predictor.cells.index, survey.size("occasion")), np.arange(shapes.shape[1])

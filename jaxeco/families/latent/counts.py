@@ -23,6 +23,7 @@ from jaxeco.errors import InputError
 from jaxeco.families.latent.chances import ByOccasion, draw_shares
 from jaxeco.protocol.study import Study
 from jaxeco.sums.population import PopulationSize
+from jaxeco.sums.tails import moment_limit, rarity, recaptures
 from jaxeco.terms.blocks import normal_log_density
 from jaxeco.terms.node import Arrays
 
@@ -123,7 +124,7 @@ class LatentCountsStudy(Study):
 
     def constrain(self, position: Array, hidden: Arrays, data: Arrays) -> tuple[Arrays, Array]:
         if not self.size:
-            return dict(hidden), jnp.zeros(())
+            return super().constrain(position, hidden, data)
         rises = self._rises
         params, log_prior = super().constrain(position + (hidden["lifts"][:, None] * rises).sum(0), hidden, data)
         levels = (rises * position).sum(1) / jnp.maximum(rises.sum(1), 1)
@@ -178,6 +179,11 @@ class LatentCountsStudy(Study):
         state = counts | ({"lifts": params["lifts"]} if self.size else {})
         (state, _), _ = jax.lax.scan(step, (state, log_density(state)), (noise, luck))
         return self.with_chances(chance_key, state, data)
+
+    def moment_limits(self) -> dict[str, np.ndarray]:
+        """The first of `chances` is that of capture. A larger N cannot explain away a record's later captures."""
+        order = rarity(self.chances[0].predictor) + recaptures(self.observed["captures"], self.observed["freq"])
+        return {"N": moment_limit(self.total, order)}
 
     def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
         if self.total.kind == "DiscreteUniform" or draws["N"].max() < LARGEST_SIZE / 10:

@@ -248,3 +248,22 @@ def test_two_occasions_and_a_runaway_size_are_warned_of():
         "not_identified",
     ]
     assert not bound(SMALL).cautions({"N": np.array([50])})
+
+
+def test_no_recapture_leaves_no_posterior_under_a_flat_prior():
+    with pytest.raises(je.InputError, match="improper"):
+        je.Misidentification(priors={"N": "Flat"}).fit(np.eye(4, dtype=int), quiet=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fixed", [{"alpha": 1}, {"alpha": 1, "p[2]": 0.3}])
+def test_with_alpha_fixed_at_one_it_is_the_closed_model(fixed):
+    """False alarms: under 1e-4."""
+    priors, options = {"N": "DiscreteUniform(0, 200)"}, {"quiet": True, "draws": 2000}
+    records = je.Closed(priors=priors, design={"occasions": 4}).simulate(truth={"N": 60, "p": 0.3})
+    ours = je.Misidentification(p="~ time", priors=priors, fixed=fixed).fit(records, **options).summary()
+    same = {name: value for name, value in fixed.items() if name != "alpha"}
+    closed = je.Closed(p="~ time", priors=priors, fixed=same).fit(records, **options).summary()
+    rows = ["N", "p[1]", "p[2]", "p[4]"]
+    gaps, errors = (ours["mean"] - closed["mean"])[rows], np.hypot(ours["mcse"], closed["mcse"])[rows]
+    assert ours.loc["ghosts", "mean"] == 0 and (gaps.abs() <= 4.5 * errors + 1e-12).all()

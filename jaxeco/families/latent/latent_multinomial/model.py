@@ -8,7 +8,7 @@ sweep moves the rest of x with f fixed, and NUTS takes the parameters.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,9 @@ class LatentMultinomialStudy(Study):
     probabilities: Callable[[Arrays], Array] = static()
     recorded: tuple[bool, ...] = static()
     declared: Declaration = host()
+
+    thin: ClassVar[int] = 4
+    """The table and the parameters are drawn in turn, and each pins the other."""
 
     def _cells(self, params: Arrays) -> Array:
         return jnp.ravel(jnp.asarray(self.probabilities({block.name: params[block.name] for block in self.unknowns})))

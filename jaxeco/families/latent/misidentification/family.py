@@ -36,7 +36,7 @@ class Misidentification(Family):
     alpha: str = formula()
 
     def read(self, source: Source) -> Survey:
-        survey = read_histories(source)
+        survey = read_histories(source, timed=False)
         return dataclasses.replace(survey, facts=survey.facts | {"unit": "record"})
 
     def plan(self, design: Mapping[str, Any]) -> Survey:

@@ -39,6 +39,11 @@ class MisidentificationStudy(LatentCountsStudy):
     def chances(self) -> tuple[ByOccasion, ...]:
         return self.p, self.alpha
 
+    @property
+    def thin(self) -> int:  # type: ignore[override]
+        """Chances that NUTS takes follow the ghosts slowly, where conjugate ones are integrated out."""
+        return 4 if self.size else 1
+
     def reduce(self, observed: Arrays) -> Arrays:
         return _totals(observed)
 
