@@ -1,6 +1,7 @@
-"""jaxeco beside Stan, JAGS and stock NumPyro, as ratios within one run. Run it on an idle machine.
+"""jaxeco beside unmarked, Stan, JAGS and stock NumPyro, as ratios within one run. Run it on an idle machine.
 
-The peers need R with rjags, rstan, posterior and jsonlite. Name sections to run only those: peers, engine.
+Name sections to run only those. `wait` needs R with unmarked, and takes about a minute a pass. `peers` needs R with
+rjags, rstan, posterior and jsonlite. `engine` needs no R.
 """
 
 import json
@@ -11,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from benchmark_wait import wait_table
 from measuring import JAXECO, ROOT, arguments, markdown, measure, once, run_jaxeco
 
 SEEDS = (0, 1, 2)
@@ -93,8 +95,16 @@ def engine(shared: Path, out: Path) -> list[dict[str, Any]]:
 
 if __name__ == "__main__":
     parser = arguments(__doc__, "benchmark")
-    parser.add_argument("sections", nargs="*")
+    parser.add_argument("sections", nargs="*", help="wait, peers or engine")
+    parser.add_argument("--rscript", default="Rscript", help="the Rscript that has unmarked")
+    parser.add_argument("--passes", type=int, default=3, help="how often each wait is measured")
     options = parser.parse_args()
-    for section in (peers, engine):
-        if section.__name__ in options.sections or not options.sections:
-            print(markdown(section(options.shared, options.out)))
+    sections = {
+        "wait": partial(wait_table, options.shared, options.rscript, options.passes),
+        "peers": partial(peers, options.shared, options.out),
+        "engine": partial(engine, options.shared, options.out),
+    }
+    for name in set(options.sections) - sections.keys():
+        parser.error(f"there is no section {name}")
+    for name in options.sections or sections:
+        print(markdown(sections[name]()), flush=True)

@@ -19,6 +19,7 @@ from jaxeco.inference.chain import STATISTICS, Draw
 from jaxeco.inference.effort import Effort
 from jaxeco.inference.nuts import select
 from jaxeco.inference.packing import packer
+from jaxeco.inference.unrolling import unrolled_on_accelerators
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
@@ -141,7 +142,8 @@ def _steps(study: Study, effort: Effort, setting: Setting, chain: Chain, noise: 
     pack_step, unpack_step = packer(one)
 
     def step(carried: tuple[Array, Array], noise: Noise) -> tuple[tuple[Array, Array], Array]:
-        moved, left = jax.vmap(partial(_advance, study, effort))(setting, bare(unpack(carried[0]), carried[1]), noise)
+        before = bare(unpack(carried[0]), carried[1])
+        moved, left = unrolled_on_accelerators(jax.vmap(partial(_advance, study, effort)), setting, before, noise)
         return (pack(bare(moved)), moved.tree.marks), pack_step(left)
 
     (packed, marks), left = lax.scan(step, (pack(bare(chain)), chain.tree.marks), noise)

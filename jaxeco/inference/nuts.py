@@ -10,8 +10,9 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+
+from jaxeco.sums.hashing import split_mix
 
 State = TypeVar("State")
 
@@ -126,18 +127,8 @@ def grow(tree: Tree, evaluate: Callable[[Array], Point], at_once: bool) -> Tree:
 
 
 def _luck(word: Array, leaf: Array) -> tuple[Array, Array, Array]:
-    """Two uniforms and a coin from a tree's random word, by SplitMix (Steele, Lea and Flood 2014) in 32 bits.
-
-    They only choose among leaves, and JAX's own hash would cost a good part of a small model's gradient.
-    """
-
-    def mixed(count: Array) -> Array:
-        bits = word + count.astype(jnp.uint32) * np.uint32(0x9E3779B9)
-        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):
-            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
-        return bits ^ (bits >> 16)
-
-    first, second = mixed(2 * leaf), mixed(2 * leaf + 1)
+    """Two uniforms and a coin from a tree's random word. They only choose among leaves."""
+    first, second = split_mix(word, 2 * leaf), split_mix(word, 2 * leaf + 1)
     return (first >> 8).astype(float) / 2**24, (second >> 8).astype(float) / 2**24, second & 1 == 1
 
 

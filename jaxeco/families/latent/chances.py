@@ -1,5 +1,6 @@
 """A probability for each occasion, which a Gibbs sampler integrates out where its priors are beta distributions."""
 
+from functools import reduce
 from typing import Self
 
 import jax
@@ -9,14 +10,17 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxeco.data.survey import Survey
+from jaxeco.families.latent.gammas import Gammas
 from jaxeco.terms.blocks import Parameter
 from jaxeco.terms.draws import MOST_TRIES
 from jaxeco.terms.formulas.grid import Grid
 from jaxeco.terms.formulas.predictor import Predictor
-from jaxeco.terms.gamma import log_gamma
 from jaxeco.terms.links import log_probabilities
 from jaxeco.terms.node import Arrays, Node
 from jaxeco.terms.priors.given import Priors
+
+TRIES_AT_ONCE = 10
+"""Each fails with a chance below 0.05, so that all do about once in 10^13 draws."""
 
 
 class ByOccasion(Node):
@@ -63,15 +67,16 @@ class ByOccasion(Node):
         return jnp.sum(trials * self.logs(params))
 
     def posterior_shapes(self, trials: Array) -> Array:
-        assert self.shapes is not None
-        return self.shapes + (trials if self.members is None else (trials[:, None] * self.members).sum(-1))
+        return jnp.stack(self.integral(trials).above)
 
-    def log_weight(self, params: Arrays, trials: Array) -> Array:
-        """The log-probability of the trials, up to a constant, with conjugate cells integrated out."""
-        if not self.conjugate:
-            return self.log_probability(params, trials)
-        shapes = self.posterior_shapes(trials)
-        return log_gamma(shapes).sum() - log_gamma(shapes.sum(0)).sum()
+    def _posterior_shape(self, trials: Array, which: int) -> Array:
+        assert self.shapes is not None
+        return self.shapes[which] + (trials[which] if self.members is None else (trials[which] * self.members).sum(-1))
+
+    def integral(self, trials: Array) -> Gammas:
+        """The probability of the trials, up to a constant, with the conjugate cells integrated out."""
+        successes, failures = self._posterior_shape(trials, 0), self._posterior_shape(trials, 1)
+        return Gammas((successes, failures), (successes + failures,))
 
     def as_reported(self, cells: Array) -> Array:
         """A value for each conjugate cell, in the shape of their block."""
@@ -91,16 +96,26 @@ def _draw_log_of_gamma(key: Array, shape: Array) -> Array:
     """Marsaglia and Tsang (2000), on all elements at once. JAX's own takes three times as long to compile and run."""
     centre = shape + 2 / 3
 
-    def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        tries, drawn = state
+    def proposed(tries: Array) -> Array:
+        """NaN where it is rejected."""
         luck = jax.random.uniform(jax.random.fold_in(key, tries), (3, *shape.shape), minval=jnp.finfo(shape.dtype).tiny)
         normal = ndtri(luck[0])
         log_cube = 3 * jnp.log1p(normal * jax.lax.rsqrt(9 * centre))
         accept = jnp.log(luck[1]) < normal**2 / 2 + centre * (log_cube - jnp.expm1(log_cube))
-        value = jnp.log(centre) + log_cube + jnp.log(luck[2]) / shape
-        return tries + 1, jnp.where(jnp.isnan(drawn) & accept, value, drawn)
+        return jnp.where(accept, jnp.log(centre) + log_cube + jnp.log(luck[2]) / shape, jnp.nan)
 
-    def pending(state: tuple[Array, Array]) -> Array:
-        return (state[0] < MOST_TRIES) & jnp.any(jnp.isnan(state[1]) & (shape > 0))
+    def first_accepted(drawn: Array, later: Array) -> Array:
+        return jnp.where(jnp.isnan(drawn), later, drawn)
 
-    return jax.lax.while_loop(pending, propose, (jnp.int32(0), shape * jnp.nan))[1]
+    def in_turn() -> Array:
+        return jax.lax.while_loop(
+            lambda state: (state[0] < MOST_TRIES) & jnp.any(jnp.isnan(state[1]) & (shape > 0)),
+            lambda state: (state[0] + 1, first_accepted(state[1], proposed(state[0]))),
+            (jnp.int32(0), shape * jnp.nan),
+        )[1]
+
+    def at_once() -> Array:
+        """An accelerator would stall on a loop of unknown length."""
+        return reduce(first_accepted, [*jax.vmap(proposed)(jnp.arange(TRIES_AT_ONCE)), jnp.log(shape)])
+
+    return jax.lax.platform_dependent(cpu=in_turn, default=at_once)

@@ -21,6 +21,7 @@ from jaxeco.data.survey import Survey
 from jaxeco.data.tables.companions import writable
 from jaxeco.errors import InputError
 from jaxeco.families.latent.chances import ByOccasion, draw_shares
+from jaxeco.families.latent.gammas import Gammas
 from jaxeco.protocol.study import Study
 from jaxeco.sums.population import PopulationSize
 from jaxeco.sums.tails import moment_limit, rarity, recaptures
@@ -82,7 +83,7 @@ def records_table(survey: Survey, simulated: Arrays) -> pd.DataFrame:
 
 
 class LatentCountsStudy(Study):
-    """A subclass gives `chances`, `trials` and `log_ways`, and its data hold `captured`, the captures by occasion."""
+    """A subclass gives `chances`, `trials` and `ways`, and its data hold `captured`, the captures by occasion."""
 
     total: PopulationSize
 
@@ -94,9 +95,12 @@ class LatentCountsStudy(Study):
         """The successes and failures, [2, occasion], of each of `chances`."""
         raise NotImplementedError
 
-    def log_ways(self, counts: Arrays, data: Arrays) -> Array:
-        """The log of the number of ways in which N animals can give these counts and the data, up to a constant."""
+    def ways(self, counts: Arrays, data: Arrays) -> Gammas:
+        """The number of ways in which N animals can give these counts and the data, up to a constant."""
         raise NotImplementedError
+
+    def log_ways(self, counts: Arrays, data: Arrays) -> Array:
+        return self.ways(counts, data).log()
 
     def log_likelihood(self, params: Arrays, data: Arrays) -> Array:
         """Of the data and the hidden counts together, given N."""
@@ -155,9 +159,13 @@ class LatentCountsStudy(Study):
 
         def log_density(state: Arrays) -> Array:
             values, log_prior = self.constrain(params.get("_position", jnp.zeros(0)), state, data)
-            pairs = zip(self.chances, self.trials(state, data), strict=True)
-            log_weight = sum(chance.log_weight(values, trials) for chance, trials in pairs)
-            return log_prior + log_size_prior(self.total, state["N"]) + self.log_ways(state, data) + log_weight
+            gammas = self.ways(state, data)
+            for chance, trials in zip(self.chances, self.trials(state, data), strict=True):
+                if chance.conjugate:
+                    gammas = gammas.times(chance.integral(trials))
+                else:
+                    log_prior += chance.log_probability(values, trials)
+            return log_prior + log_size_prior(self.total, state["N"]) + gammas.log()
 
         def step(carry: tuple[Arrays, Array], inputs: tuple[Any, Array]) -> tuple[tuple[Arrays, Array], None]:
             (state, density), (row, luck) = carry, inputs

@@ -24,6 +24,7 @@ from numpyro.distributions import ImproperUniform, constraints
 
 from jaxeco.families.latent.chances import ByOccasion
 from jaxeco.families.latent.counts import LatentCountsStudy, size_limits
+from jaxeco.families.latent.gammas import Gammas
 from jaxeco.families.latent.misidentification import moves as ghost_moves
 from jaxeco.families.latent.misidentification.moves import GHOSTS
 from jaxeco.protocol.tallies import capture_counts
@@ -51,8 +52,8 @@ class MisidentificationStudy(LatentCountsStudy):
         captured, ghosts = data["captured"], counts[GHOSTS]
         return jnp.stack([captured, counts["N"] - captured]), jnp.stack([captured - ghosts, ghosts])
 
-    def log_ways(self, counts: Arrays, data: Arrays) -> Array:
-        return ghost_moves.log_ways(counts["N"], counts[GHOSTS], data)
+    def ways(self, counts: Arrays, data: Arrays) -> Gammas:
+        return ghost_moves.ways(counts["N"], counts[GHOSTS], data)
 
     def simulate(self, key: Array, params: Arrays) -> tuple[Arrays, Arrays]:
         luck = jax.random.uniform(key, (2, self.total.capacity, self.occasions))

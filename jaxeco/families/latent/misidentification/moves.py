@@ -18,6 +18,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from jaxeco.families.latent.counts import any_scale, rescaled
+from jaxeco.families.latent.gammas import Gammas
 from jaxeco.terms.gamma import log_factorial
 from jaxeco.terms.node import Arrays
 
@@ -40,8 +41,11 @@ def _log_orderings(size: Array, unidentified: Array, data: Arrays) -> Array:
     return log_factorial(size) - log_factorial(unidentified) - log_factorial(size - data["captured"]).sum()
 
 
-def log_ways(size: Array, ghosts: Array, data: Arrays) -> Array:
-    return _log_orderings(size, never_identified(size, ghosts, data), data) + _log_placements(size, ghosts, data).sum()
+def ways(size: Array, ghosts: Array, data: Arrays) -> Gammas:
+    missed = size - data["captured"]
+    return Gammas.of_factorials(
+        [size, missed + ghosts], [never_identified(size, ghosts, data), missed, ghosts, data["lone"] - ghosts]
+    )
 
 
 def ridge_noise(key: Array, data: Arrays) -> Arrays:

@@ -27,6 +27,7 @@ from jaxeco.families.latent.counts import (
     rescaled,
     size_limits,
 )
+from jaxeco.families.latent.gammas import Gammas
 from jaxeco.families.latent.two_sided import moves as side_moves
 from jaxeco.families.latent.two_sided.moves import FORBIDDEN, Matching
 from jaxeco.protocol.tallies import BY_OCCASION
@@ -37,7 +38,7 @@ from jaxeco.terms.node import Arrays, static
 
 SIDES = {LEFT: "left", RIGHT: "right", APART: "both", AT_ONCE: "simultaneous"}
 CODES = {"never": (LEFT, RIGHT, APART), "sometimes": tuple(SIDES), "always": (LEFT, RIGHT, AT_ONCE)}
-SIZE_STEPS, MOST_ROUNDS, MOST_TRIES_TO_START = 4, 64, 10_000
+SIZE_STEPS, MOST_ROUNDS, MOST_TRIES_TO_START = 4, 32, 10_000
 
 
 class TwoSidedStudy(LatentCountsStudy):
@@ -79,8 +80,8 @@ class TwoSidedStudy(LatentCountsStudy):
         photographed = data["captured"] - counts.get("overlaps", 0)
         return (jnp.stack([photographed, counts["N"] - photographed]),)
 
-    def log_ways(self, counts: Arrays, data: Arrays) -> Array:
-        return log_factorial(counts["N"]) - log_factorial(counts["N"] - counts["seen"])
+    def ways(self, counts: Arrays, data: Arrays) -> Gammas:
+        return Gammas.of_factorials([counts["N"]], [counts["N"] - counts["seen"]])
 
     @property
     def _per_overlap(self) -> np.ndarray:

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxeco.families.latent.counts import log_size_prior
+from jaxeco.sums.hashing import split_mix
 from jaxeco.sums.population import PopulationSize
 from jaxeco.terms.node import Arrays
 
@@ -95,11 +96,12 @@ def rematch(
         return swap(state[1].to(state[0]), luck, log_overlap, log_unseen, total, data), None
 
     def batch(index: Array, state: tuple[Matching, Writes]) -> tuple[Matching, Writes]:
-        # A key is two random words, and `jax.random.uniform` would take a whole hash for each number.
-        words = jax.random.key_data(jax.random.split(jax.random.fold_in(key, index), 2 * MOVES_AT_A_TIME))
+        words = split_mix(seed[0], 4 * MOVES_AT_A_TIME * index + jnp.arange(4 * MOVES_AT_A_TIME))
+        words = split_mix(seed[1], words)
         luck = jnp.minimum((words.astype(float) + 0.5) / 2.0**32, 1 - jnp.finfo(log_unseen.dtype).epsneg)
         return jax.lax.scan(step, state, luck.reshape(-1, 4))[0]
 
+    seed = jax.random.key_data(key)
     blanks = (jnp.int32(len(matching.held) - 1),) * 3
     batches = (2 * data["lefts"] + MOVES_AT_A_TIME - 1) // MOVES_AT_A_TIME
     matching, writes = jax.lax.fori_loop(0, batches, batch, (matching, Writes(blanks, blanks)))
