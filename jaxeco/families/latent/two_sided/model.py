@@ -139,7 +139,7 @@ class TwoSidedStudy(LatentCountsStudy):
         return self._with_side(None, hidden, data)
 
     def sweep(self, key: Array, params: Arrays, data: Arrays) -> Arrays:
-        """The overlaps are barely identified and move by small steps, so larger data get more rounds."""
+        """The overlaps are barely identified and move by small steps, so larger data get more rounds, up to a limit."""
 
         def resize(counts: Arrays, luck: Array) -> tuple[Arrays, Array]:
             log_factor = any_scale(luck[0], luck[1], 0.05, 4.0)
