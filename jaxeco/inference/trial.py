@@ -19,6 +19,7 @@ from jaxeco.inference.chain import Draw
 from jaxeco.inference.effort import Effort
 from jaxeco.inference.lanes import sample_lanes
 from jaxeco.inference.maximum.batched import wald
+from jaxeco.inference.precision import magnitude
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays, Node, host, static
 
@@ -134,6 +135,7 @@ class Trial(Node):
             "ess_with_likelihood": ess.min(),
             "r_hat": convergence.scale_reduction(scores).max(),
             "divergences": kept.divergences.sum(),
+            "magnitude": magnitude(kept.log_density, xp.where(self.whole[:, None], compared, 0)),
             "finite": xp.isfinite(kept.log_density).all(),
             **({} if self.remarks is None else self.remarks(values, scores[:-1].reshape(len(values), -1))),
         }
