@@ -13,6 +13,8 @@ from jax import Array
 from jaxeco.errors import Caution, listing
 from jaxeco.inference import runtime
 from jaxeco.inference.chain import Draw
+from jaxeco.inference.posterior import is_small
+from jaxeco.inference.programs import Program
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
@@ -37,6 +39,13 @@ def _probe(study: Study, observed: Arrays, position: Array, hidden: Arrays, *, n
         "units": jnp.where(pointwise[1] > 0, pointwise[0], 0).ravel(),
         "values": {name: values[name] for name in names if name in values},
     }
+
+
+def begin_probing(study: Study, hidden: Arrays) -> Program:
+    """Start compiling the check, which a fit does beside its sampler."""
+    with runtime.computing():
+        arguments, briefly = (study, study.observed, np.zeros(study.size), hidden), is_small(study) and study.size < 50
+        return runtime.begun(_probe, *arguments, names=tuple(study.quantities()), briefly=briefly)
 
 
 def identifiability_cautions(study: Study, draws: Draw) -> list[Caution]:
@@ -69,11 +78,11 @@ def _on_flat_directions(
     quantities = study.quantities()
     with runtime.computing():
         observed, arrays = jax.device_put((study.observed, study))
-        program = runtime.compiled(_probe, arrays, observed, position, hidden, names=tuple(quantities))
+        program = begin_probing(study, hidden)
 
         def slope(direction: np.ndarray) -> Arrays:
             ends = (
-                jax.device_get(program(arrays, observed, position + sign * STEP * direction, hidden))
+                jax.tree.map(np.asarray, program(arrays, observed, position + sign * STEP * direction, hidden))
                 for sign in (1, -1)
             )
             with np.errstate(invalid="ignore"):
