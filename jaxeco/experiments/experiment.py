@@ -22,6 +22,7 @@ from jaxeco.experiments.simulation import print_survey
 from jaxeco.experiments.truth import resolve_truth, values_by_name
 from jaxeco.fitting.run import describe, print_priors, spelt_out
 from jaxeco.inference import runtime
+from jaxeco.inference.precision import precision_cautions
 from jaxeco.inference.trial import Trial
 from jaxeco.protocol.family import Family
 from jaxeco.protocol.study import Study
@@ -168,8 +169,10 @@ def performed(
             if is_sampled
             else "found no maximum. They count as misses, and are marked in datasets.csv."
         )
+        magnitude = max(np.max(records.get("magnitude", 0)) for records in outcome.records)
+        cautions = [Caution("not_converged", message)] * bool(failed) + precision_cautions(options.precision, magnitude)
         run = plan | {
-            "warnings": [Caution("not_converged", message)._asdict()] if failed else [],
+            "warnings": [caution._asdict() for caution in cautions],
             "data": describe(first.survey),
             "resumed": outcome.resumed,
             "failed": failed,

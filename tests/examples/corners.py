@@ -102,6 +102,23 @@ CORNERS = {
         "strong avoidance": at(je.Cooccurrence(), {"sites": 100, **PAIR}, psi_coef=[2.5, 2.5, -5], p=0.5),
     },
     "distance": {
+        "uneven counts": at(
+            je.Distance(**LINES, distribution="negative-binomial"),
+            {"transects": 20, "effort": 5},
+            density=10,
+            sigma=40,
+            concentration=1,
+        ),
+        "two observers": at(
+            je.Distance(**LINES, observers="independent"),
+            {"transects": 10},
+            N_covered=250,
+            sigma=50,
+            sighting_coef=[1, -0.02],
+        ),
+        "cosine terms": at(
+            je.Distance(**LINES, adjustment="cosine"), {"transects": 10}, N_covered=250, sigma=50, adjustment_coef=[0.1]
+        ),
         "sound": at(je.Distance(**LINES), {"transects": 20, "effort": 2}, N_covered=200, sigma=45),
         "small N": at(je.Distance(**LINES), {"transects": 5, "effort": 2}, N_covered=15, sigma=45),
         "low detection": at(
