@@ -108,6 +108,14 @@ def test_deployments_at_one_place_are_one_site_and_share_their_days(cameras):
     assert read_detections(cameras(records, deployments, columns={"site": "deploymentID"})).size("site") == 2
 
 
+def test_an_epithet_is_read_with_its_genus_and_dates_are_found_by_their_words(cameras):
+    records = "Station,genus,species,Date_Time.Captured\nA,Lynx,canadensis,2024-05-02\nA,Grus,canadensis,2024-05-09\n"
+    deployments = "Station,Camera.Begin.Date,Camera.End.Date\nA,2024-05-01,2024-05-10\n"
+    survey = read_detections(cameras(records, deployments, species=None), species=True)
+    assert survey.coords["species"] == ["Grus canadensis", "Lynx canadensis"]
+    assert codes(survey) == [[[0, 0, 1], [1, 0, 0]]]
+
+
 def test_keep_and_seasons_take_the_effort_with_the_records(cameras):
     assert codes(read_detections(cameras(keep={"habitat": "wood"}))) == [[1, 0, 1]]
     years = "Station,start,end,session\nA,2023-05-01,2023-05-03,2023\nA,2024-05-01,2024-05-10,2024\n"
@@ -117,6 +125,14 @@ def test_keep_and_seasons_take_the_effort_with_the_records(cameras):
     assert codes(read_detections(cameras(records, years), seasons=True)) == [[[1, -1, -1], [0, 1, 0]]]
     assert read_detections(cameras(records, years, columns={"site": ["Station", "session"]})).size("site") == 2
     assert warned(read_detections(cameras(records, years.replace("session", "trip")))) == ["visits_years_apart"]
+
+
+def test_a_season_of_years_is_a_warning(cameras):
+    assert warned(
+        read_detections(
+            cameras(deployments=CAMERAS.replace(",2024-05-10", ",2026-05-10").replace(",2024-05-06", ",2026-05-06"))
+        )
+    ) == ["long_season"]
 
 
 def test_a_record_outside_its_deployment_is_counted_and_placed(cameras):

@@ -17,6 +17,7 @@ PERIOD_NAMES = {
 VISIT_NAMES = ("visit", "occasion", "survey", "replicate", "rep")
 DATE_NAMES = ("date", "survey date", "visit date", "observation date", "date time")
 _PLACES = (
+    "deployment location id",
     "locality id",
     "location id",
     "location",

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data.formats.values import squash
-from jaxeco.data.layouts.detections.cameras.moments import Moments, read_moments
+from jaxeco.data.layouts.detections.cameras.moments import Moments, dated_columns, read_moments
 from jaxeco.data.tables.dates import date_text, parse_dates
 from jaxeco.data.tables.roles import choose
 from jaxeco.data.tables.table import Table
@@ -57,7 +57,8 @@ class Deployments(NamedTuple):
 
 def read_deployments(table: Table) -> Deployments:
     """A date with no time stands for its noon, as in camtrapR. A problem with no times takes both its days whole."""
-    start, end = choose(table, "start", _STARTS, sure=3), choose(table, "end", _ENDS, sure=3)
+    start = choose(table, "start", (*_STARTS, *dated_columns(table, "start|begin|set.?up|install")), sure=3)
+    end = choose(table, "end", (*_ENDS, *dated_columns(table, "end|retriev|remov|pull")), sure=3)
     if start is None or end is None:
         return _by_day(table)
     problems = _problem_columns(table)

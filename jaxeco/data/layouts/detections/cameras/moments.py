@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeco.data.formats.values import text_of
-from jaxeco.data.tables.dates import AMBIGUOUS_DATE, parse_dates
+from jaxeco.data.tables.dates import AMBIGUOUS_DATE, is_date, parse_dates
 from jaxeco.data.tables.table import Table
 
 _STAMP = re.compile(r"(.{6,40}?)[ T,_]+(\d\d?:\d\d(?::\d\d)?(?: ?[AP]M)?)(?:\.\d+)? ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?")
+_AT_A_TIME = 50_000
 _UNSPACED = re.compile(r"((?:19|20)\d\d):?(\d\d):?(\d\d)")
 _SPREADSHEET_DAY = re.compile(r"[2-6]\d{4}([.,]\d+)?")
 
@@ -31,13 +32,14 @@ def read_moments(table: Table, columns: Sequence[str]) -> list[Moments]:
     """Columns are read together, so that one date can show the order of day and month in all. Gaps are NaN."""
     codes, stamps = table.distinct(np.concatenate([table.cells[column].to_numpy(object) for column in columns]))
     seen: tuple[dict[str, int], ...] = ({}, {}, {})
-    places = np.fromiter(
-        (own.setdefault(part, len(own)) for stamp in stamps for own, part in zip(seen, _parts(stamp), strict=True)),
-        np.int32,
-    ).reshape(-1, 3)
+    places = np.empty((len(stamps), 3), np.int32)
+    for first in range(0, len(stamps), _AT_A_TIME):
+        some = slice(first, first + _AT_A_TIME)
+        for at, parts in enumerate(zip(*map(_parts, stamps[some]), strict=True)):
+            places[some, at] = [seen[at].setdefault(part, len(seen[at])) for part in parts]
     dates, clocks, zones = (np.array(list(own), object) for own in seen)
     days, unsure = _days(dates, table.spelling.dates)
-    hours = np.where(clocks == "", 0, parse_dates(clocks, None)[0])
+    hours = np.array([*map(_hours, clocks)], float)
     clock = days[places[:, 0]] + hours[places[:, 1]] / 24
     for at in np.flatnonzero(np.append(np.isnan(clock), False)[codes])[:1]:
         cell, (column, row) = text_of(stamps[codes[at]]), divmod(int(at), len(table))
@@ -51,6 +53,12 @@ def read_moments(table: Table, columns: Sequence[str]) -> list[Moments]:
     return list(map(Moments, *parts, np.append(offset, np.nan)[codes].reshape(len(columns), -1)))
 
 
+def dated_columns(table: Table, words: str) -> list[str]:
+    """The columns with one of these words in their heading, whose first cells hold a date."""
+    named = [column for column in table.columns if re.search(words, column, re.IGNORECASE)]
+    return [column for column in named if any(map(is_date, table.cells[column].to_numpy()[:20]))]
+
+
 def _parts(stamp: object) -> tuple[str, ...]:
     text = (stamp if isinstance(stamp, str) else text_of(stamp)).upper()
     return found.groups("") if (found := _STAMP.fullmatch(text)) else (text, "", "")
@@ -62,6 +70,12 @@ def _days(dates: np.ndarray, order: str | None) -> tuple[np.ndarray, np.ndarray]
     days, unsure = parse_dates(np.array(usual, object), order)
     numbers = [float(date.replace(",", ".")) if _SPREADSHEET_DAY.fullmatch(date) else np.nan for date in dates]
     return np.where(days > 24, days, numbers), unsure  # A time of day alone parses to its hour.
+
+
+def _hours(clock: str) -> float:
+    hour, minute, second = (int(part or 0) for part in [*clock.rstrip(" APM").split(":"), 0, 0][:3])
+    hour = hour % 12 + 12 * clock.endswith("PM") if clock.endswith("M") else hour
+    return hour + minute / 60 + second / 3600 if hour <= 24 and max(minute, second) <= 60 else np.nan
 
 
 def _offset(zone: str) -> float:

@@ -21,6 +21,7 @@ from jaxeco.errors import InputError, choices
 
 ROLES = ("site", "species", "season", "timestamp", "event", "start", "end")
 SECOND = 1 / 86400
+LONGEST_SEASON = 400
 
 
 class Occasions(NamedTuple):
@@ -70,6 +71,12 @@ def camera_occasions(source: Source) -> Occasions:
     )
     events = np.bincount(at, minlength=cells).reshape(shape[0], -1, shape[1], effort.shape[1])
 
+    if (longest := (effort.shape[1] - 1) * source.occasion_days) > LONGEST_SEASON and 2 * (effort[unit] > 0).mean() > 1:
+        records.account.warn(
+            "long_season",
+            f"Sites were watched for up to {longest:,.0f} days in one season, and the model takes them to be unchanged "
+            f"throughout. Add a column named season to {table.name}, and choose one or fit dynamic_occupancy.",
+        )
     records.account.add_roles({"species": species_column})
     _describe(table, records, key, site_columns, period, times, len(table) > len(set(unit)), source.occasion_days)
     used = [
@@ -215,7 +222,7 @@ def _describe(
 ) -> None:
     account, dated = records.account, times.columns
     account.note(
-        f"{table.name} gives {len(table):,} deployments: joined by {key}, site = {' + '.join(site)}"
+        f"{len(table):,} deployments in {table.name}: joined by {key}, site = {' + '.join(site)}"
         + (f", season = {period}" if period else "")
         + f", dates = {', '.join(dated) if len(dated) < 7 else f'{dated[0]} to {dated[-1]}'}."
     )

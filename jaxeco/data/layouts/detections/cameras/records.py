@@ -1,16 +1,29 @@
 """The table of camera records: which camera took each, when, and of what."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from jaxeco.data.formats.values import fold
+from jaxeco.data.layouts.detections.cameras.moments import dated_columns
 from jaxeco.data.source import Source, as_list
 from jaxeco.data.tables.files import SITE_NAMES, match_labels
 from jaxeco.data.tables.roles import candidates, choose, codes_of, determines, holds_clock_times
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, choices, listing
 
-LOCATION_NAMES = ("location id", "location name", "placename", "station", "site", "site id", "site name", "location")
+LOCATION_NAMES = (
+    "deployment location id",
+    "location id",
+    "location name",
+    "placename",
+    "station",
+    "site",
+    "site id",
+    "site name",
+    "location",
+)
 _KEYS = (
     "deployment id",
     "deployment",
@@ -49,8 +62,11 @@ def join_keys(records: Table, deployments: Table) -> tuple[str, str]:
 
 
 def time_column(records: Table) -> str:
-    column = choose(records, "timestamp", _TIMES, lambda name: not holds_clock_times(records, name), len(_TIMES))
-    return column or records.column("timestamp")
+    """The first fitting name, since a table often gives the time in several ways."""
+    names = () if "timestamp" in records.roles else (*_TIMES, *dated_columns(records, "date|time"))
+    sample = records.take(np.arange(min(len(records), 200)))
+    found = (column for column in candidates(records, names) if not holds_clock_times(sample, column))
+    return next(found, None) or records.column("timestamp")
 
 
 def of_species(records: Table, source: Source) -> tuple[np.ndarray, list[str] | None, str | None]:
@@ -60,6 +76,8 @@ def of_species(records: Table, source: Source) -> tuple[np.ndarray, list[str] | 
     def leave_out(rows: np.ndarray, reason: str) -> None:
         records.account.leave_out(records.lines[rows & ~left], reason)
         left[rows] = True
+
+    records = _with_genus(records)
 
     def holds_wanted(column: str) -> bool:
         return bool((match_labels(np.array(wanted, object), records.distinct(records.raw(column))[1]) >= 0).all())
@@ -93,6 +111,22 @@ def of_species(records: Table, source: Source) -> tuple[np.ndarray, list[str] | 
     if left.all():
         raise InputError(f"{records.name} has no record of an animal that is asked for. Look at species in [data].")
     return np.where(left, -1, codes), names, column
+
+
+def _with_genus(records: Table) -> Table:
+    """Wildlife Insights gives the epithet alone as species, and lynx, elk and crane are all canadensis."""
+    genus, species = records.named("genus"), records.named("species")
+    if genus is None or species is None:
+        return records
+    (first, genera), (second, epithets) = (records.distinct(records.raw(column)) for column in (genus, species))
+    if any(" " in str(epithet).strip() for epithet in epithets):
+        return records
+    pairs, distinct = pd.factorize(np.where((first < 0) | (second < 0), -1, first * len(epithets) + second))
+    names = [None if at < 0 else f"{genera[at // len(epithets)]} {epithets[at % len(epithets)]}" for at in distinct]
+    records.account.note(f"A species is named by {genus} and {species} together.")
+    return replace(
+        records, cells=records.cells.assign(**{species: pd.Series(np.array(names, object)[pairs], dtype=object)})
+    )
 
 
 def repeats(records: Table, key: np.ndarray, species: np.ndarray) -> tuple[np.ndarray, str | None]:
