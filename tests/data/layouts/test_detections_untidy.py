@@ -25,6 +25,7 @@ def rows(header, *lines):
         (rows("site,station,visit,y", "n,a,1,0", "n,a,2,1", "n,b,1,1", "n,b,2,0"), {}),
         (rows("site,survey,rep,y", "a,birds,2,1", "a,birds,1,0", "b,birds,1,1", "b,birds,2,0"), {}),
         (rows("site,date,y", "a,2024-05-09,1", "a,2024-05-01,0", "b,2024-05-02,1", "b,2024-05-02,0"), {}),
+        (rows("site,date,y", "a,45421,1", "a,45413,0", "b,45414,1", "b,45415,0"), {}),
         (rows("site,m,d,y", "a,6,1,1", "a,5,9,0", "b,5,9,1", "b,6,1,0"), {"columns": {"visit": ["m", "d"]}}),
         (rows("site,y", "a,0", "a,X", "b,12", "b,0"), {"format": "counts"}),
         (rows("locality_id,observation_count,species_observed", "a,0,FALSE", "a,X,TRUE", "b,3,TRUE", "b,0,FALSE"), {}),

@@ -64,6 +64,18 @@ def test_the_likelihood_is_the_sum_over_abundance(protocol, distribution):
     assert_sums(study, params, abundance_masses(params, 300) * [record_chances(protocol, own, p, 300) for own in y])
 
 
+def test_a_scarce_species_needs_a_sum_at_few_sites():
+    y = np.concatenate([np.zeros((11, 3)), Y])
+    study, params = (
+        bind(je.NMixture(distribution="negative-binomial"), y),
+        arrays(abundance=1, p=0.3, concentration=0.8),
+    )
+    assert "overlaps" in study.observed
+    assert_sums(
+        study, params, abundance_masses(params, 300) * [record_chances("repeated", own, [0.3], 300) for own in y]
+    )
+
+
 @cache
 def of_any_counts(distribution):
     return bind(je.NMixture(distribution=distribution), np.zeros((6, 3)))

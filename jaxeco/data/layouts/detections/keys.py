@@ -100,7 +100,11 @@ def visit_column(table: Table, keys: tuple[np.ndarray, ...], taken: list[str]) -
 def date_column(table: Table) -> tuple[str, np.ndarray] | None:
     """A column that plainly gives every row a date, and its day numbers."""
     for column in candidates(table, DATE_NAMES):
-        if (days := days_of(table, column)) is not None and not np.isnan(days).any():
+        days = days_of(table, column)
+        if days is None:  # A spreadsheet that has lost a date's format shows its day number.
+            days = table.try_numbers(column)[0]
+            days = np.where((days > 20_000) & (days < 70_000), days, np.nan)
+        if not np.isnan(days).any():
             return column, days
     return None
 

@@ -31,15 +31,14 @@ class ExactStudy(MixtureStudy):
     """Arrays end in [1, 1, site]. The `overlap` of a site is the sum of its counts less the largest."""
 
     def fitted_to_data(self) -> Self:
-        """Most sites of a real survey have no overlap. The shape of `overlaps` says how many have, and how much."""
-        if self.counting.protocol != "repeated":
-            return self
+        """A scarce species has an overlap at few sites. The shape of `overlaps` then says how many need a sum. It has
+        one size for a survey's shape, so that a loop of fits compiles two programs at most."""
         y = laid_out(self.observed["y"], self.axes)
         overlap = y.sum(0) - y.max(0)
-        if overlap.max() > MOST_OVERLAP:
+        few = -(-overlap.size // 8)
+        if self.counting.protocol != "repeated" or overlap.max() > MOST_OVERLAP or np.count_nonzero(overlap) > few:
             return self
-        sites = min(2 ** int(np.count_nonzero(overlap)).bit_length(), overlap.size)
-        return self.replace(observed=self.observed | {"overlaps": np.zeros((0, -(-overlap.max() // 8) * 8, sites))})
+        return self.replace(observed=self.observed | {"overlaps": np.zeros((0, few))})
 
     def reduce(self, observed: Arrays) -> Arrays:
         data = super().reduce(observed)
@@ -48,10 +47,9 @@ class ExactStudy(MixtureStudy):
         y = data["taken"][:, 0, 0]
         overlap = y.sum(0) - y.max(0)
         if "overlaps" not in observed:
-            return data | {"log_c": _log_coefficients(y, MOST_OVERLAP), "wide": overlap > MOST_OVERLAP}
-        _, most, count = observed["overlaps"].shape
-        sites = jnp.argsort(-overlap)[:count]
-        return data | {"log_c": _log_coefficients(y[:, sites], most), "sites": sites}
+            return data | {"log_c": _log_coefficients(y), "wide": overlap > MOST_OVERLAP}
+        sites = jnp.argsort(-overlap)[: observed["overlaps"].shape[1]]
+        return data | {"log_c": _log_coefficients(y[:, sites]), "sites": sites}
 
     def _terms(self, thinned: Thinned, data: Arrays) -> Array:
         """The log of each term over the first term's moment [k - largest count, site of `log_c`]."""
@@ -151,22 +149,22 @@ class ExactStudy(MixtureStudy):
         return count, self._log_weight(params, data, log_missed, count) + jnp.log(stride)
 
 
-def _log_coefficients(y: Array, most: int) -> Array:
+def _log_coefficients(y: Array) -> Array:
     """log c_k [k - largest count, site], from counts [visit, site], by one factor (N - a) at a time.
 
     Each factor is divided by the largest count, which keeps the coefficients within the range of a float.
     """
     ordered = jnp.sort(y, 0)
     largest, others = jnp.maximum(ordered[-1], 1), ordered[:-1]
-    ends, more = jnp.cumsum(others, 0), np.arange(most + 1)[:, None]
-    overlap = jnp.minimum(others.sum(0), most)
+    ends, more = jnp.cumsum(others, 0), np.arange(MOST_OVERLAP + 1)[:, None]
+    overlap = jnp.minimum(others.sum(0), MOST_OVERLAP)
 
     def multiply(factor: Array, c: Array) -> Array:
         a = factor - jnp.where(ends <= factor, others, 0).sum(0)
         raised = jnp.concatenate([jnp.zeros_like(c[:1]), c[:-1]])
         return jnp.where(factor < overlap, raised + c * (largest + more - a) / largest, c)
 
-    c = jax.lax.fori_loop(0, most, multiply, (more == 0) * jnp.ones_like(largest))
+    c = jax.lax.fori_loop(0, MOST_OVERLAP, multiply, (more == 0) * jnp.ones_like(largest))
     return jnp.log(c) + (overlap - more) * jnp.log(largest)
 
 

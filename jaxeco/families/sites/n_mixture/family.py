@@ -125,7 +125,7 @@ class NMixture(SiteFamily):
                 f"only to {most:,}. Use fewer sites, take the covariates of sites out of phi and recruits, or fit "
                 "each season alone, which has no such limit."
             )
-        usual = 8 * math.ceil((2 * seen + 20) / 8) if changes else 48
+        usual = 20 * math.ceil(seen / 10 + 1) if changes else 48
         return {"bound": min(int(self.bound or usual), most), "most": most}
 
     def widened(self, study: Any, draws: Mapping[str, np.ndarray]) -> Self | None:
