@@ -37,7 +37,7 @@ def log_evidence(fit: Fitted, generator: np.random.Generator) -> tuple[float, fl
     """
     run, study = fit.run, fit.study
     effort = Effort(run["warmup"], run["thin"], run["target_accept"])
-    device = runtime.devices_named("auto")[0]
+    device = runtime.device_of(run)
     again = sample_posterior(
         study, run["seed"], run["chains"], run["draws"], effort, run["precision"], device, lambda _: None
     )
@@ -46,7 +46,7 @@ def log_evidence(fit: Fitted, generator: np.random.Generator) -> tuple[float, fl
     centre, lower = early.mean(0), np.linalg.cholesky(np.atleast_2d(np.cov(early.T)))
     proposed = centre + generator.standard_normal((PROPOSALS_A_DRAW * kept, study.size)) @ lower.T
     positions = np.concatenate([late.reshape(kept, -1), proposed])
-    with runtime.computing():
+    with fit.computing():
         joint = runtime.run(_log_joint, study, study.observed, positions)
     squares = (solve_triangular(lower, (positions - centre).T, lower=True) ** 2).sum(0)
     log_proposal = -(squares + study.size * np.log(2 * np.pi)) / 2 - np.log(np.diag(lower)).sum()

@@ -63,7 +63,7 @@ def replicates(fit: Fitted, prior: bool, draws: int | None = None, seed: int = 0
         draws = int(np.clip(CELLS_SIMULATED // max(cells, 1), FEWEST_DRAWS, USUAL_DRAWS))
     most = max(MOST_COUNTS // sum(each.size for each in tallies.values()), FEWEST_DRAWS)
     draws, key = whole_number(draws, "draws", 2, most), runtime.key_for(seed)
-    with runtime.computing():
+    with fit.computing():
         observed = runtime.run(_observed, study, study.observed)
         if prior:
             _refuse_improper(study)
@@ -137,5 +137,5 @@ def prior_draws(fit: Fitted) -> Arrays:
     """The parameters and what follows from them, with NaN where the prior is improper."""
     fit.require_posterior("A draw from the priors")
     draws = int(np.clip(PRIOR_VALUES // len(fit.summary), FEWEST_DRAWS, PRIOR_DRAWS))
-    with runtime.computing():
+    with fit.computing():
         return runtime.run(_parameters, fit.study, runtime.key_for(fit.run["seed"]), draws=draws)

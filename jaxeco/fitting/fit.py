@@ -62,7 +62,8 @@ class Fit:
 
     def estimates(self) -> pd.DataFrame:
         """Every parameter on its natural scale, at each distinct value of its factors, with numbers at their means."""
-        return real_parameters(self._fitted)
+        with self._fitted.computing():
+            return real_parameters(self._fitted)
 
     def states(self) -> pd.DataFrame:
         """The mean, given the data, of each site's or animal's latent state: for an indicator, its probability."""
@@ -87,7 +88,8 @@ class Fit:
         Without a quantity, all that `new` has the covariates for. A random effect is the group's own for a known
         group, zero where the group is left out, and drawn from `seed` for a new group.
         """
-        return prediction.predict(self._fitted, quantity, new, seed)
+        with self._fitted.computing():
+            return prediction.predict(self._fitted, quantity, new, seed)
 
     def check(self, *, prior: bool = False, draws: int | None = None, seed: int = 0) -> Check:
         """Set the data against replicates simulated from the posterior, or from the `prior`."""

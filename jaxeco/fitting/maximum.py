@@ -71,7 +71,7 @@ def maximised(
 ) -> Maximised:
     """`larger` is a study whose programs may serve in the place of this one's."""
     seed, c_hat, test = options["seed"], options["c_hat"], None
-    with runtime.computing("double", runtime.devices_named(options["device"])[0]):
+    with runtime.computing("double", runtime.device_for_fit(options["device"], study)):
         likelihood = likelihood_within(study, None if c_hat == ESTIMATE or options["profile"] else larger)
         try:
             summit = search(likelihood, seed, options.get("least_starts", STARTS), Forecast("This fit", "", quiet))

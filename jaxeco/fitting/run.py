@@ -16,10 +16,11 @@ from jaxeco.data.survey import Survey
 from jaxeco.errors import Caution, InputError, announce, choices, whole_number
 from jaxeco.fitting.defaults import CHAINS, DRAWS, MAXIMUM, METHODS, POSTERIOR
 from jaxeco.fitting.fit import Fit, as_fitted
+from jaxeco.fitting.forecast import Forecast
 from jaxeco.fitting.maximum import maximised, stated_c_hat, study_to_maximise
 from jaxeco.inference import runtime
 from jaxeco.inference.effort import ATTEMPTS, FITS, first_effort, next_effort
-from jaxeco.inference.posterior import sample_posterior
+from jaxeco.inference.posterior import begin_compiling, sample_posterior
 from jaxeco.progress import progress, say
 from jaxeco.protocol.family import Family
 from jaxeco.protocol.model_file import as_model
@@ -140,12 +141,22 @@ class Fitting:
     def fingerprint(self) -> str:
         return storage.fingerprint("fit", spelt_out(self.model, self.study) | {"data": None}, self.survey, self.options)
 
+    @property
+    def device(self) -> Any:
+        return runtime.device_for_fit(self.options["device"], self.study)
+
+    def begin_compiling(self) -> None:
+        """Trace a posterior's programs now, and leave other cores to compile them."""
+        options = self.options
+        begin_compiling(self.study, options["chains"], options["draws"], options["precision"], self.device)
+
     def run(self, quiet: bool) -> Fit:
         if not quiet:
             say(describe(self.survey), *self.survey.account.lines())
         fitting = self
         while True:
-            result = fitting._maximum(quiet) if self.options.get("method") == MAXIMUM else fitting._posterior(quiet)
+            with runtime.computing(device=self.device):
+                result = fitting._maximum(quiet) if self.options.get("method") == MAXIMUM else fitting._posterior(quiet)
             fitted = as_fitted(result)
             draws = {name: each[0, :1] for name, each in fitted.draws.items()} if fitted.is_maximum else None
             if (wider := fitting.model.widened(fitting.study, draws or fitted.flat_draws)) is None:
@@ -156,7 +167,7 @@ class Fitting:
             fitting = self.bound(wider, self.survey, self.options, self.source)
 
     def _record(self, settings: dict[str, Any], cautions: list[Caution]) -> dict[str, Any]:
-        device = runtime.devices_named(self.options["device"])[0]
+        device = self.device
         return {
             "format_version": storage.FORMAT_VERSION,
             "kind": "fit",
@@ -180,18 +191,18 @@ class Fitting:
     def _posterior(self, quiet: bool) -> Fit:
         study, options = self.study, self.options
         chains, draws, quantities = options["chains"], options["draws"], study.quantities()
-        device = runtime.devices_named(options["device"])[0]
         if not quiet:
             print_priors(study.priors)
             if self.model.fixed:
                 say("Fixed:", *(f"  {name} = {value}" for name, value in self.model.fixed.items()))
         effort = first_effort(study, options["warmup"])
         began, sampling, discarded = runtime.Clock(), 0.0, []
+        self.begin_compiling()
         for attempt in range(1, ATTEMPTS + 1):
-            clock = runtime.Clock()
+            clock, forecast = runtime.Clock(), Forecast("Sampling", "Fewer --draws would be quicker.", quiet)
             with progress("Chains" if attempt == 1 else "Chains again, with more effort", chains, quiet) as advance:
                 posterior = sample_posterior(
-                    study, options["seed"], chains, draws, effort, options["precision"], device, advance
+                    study, options["seed"], chains, draws, effort, options["precision"], self.device, advance, forecast
                 )
             sampling += clock.read()["sample"]
             if not np.isfinite(posterior.draws.log_density).all():

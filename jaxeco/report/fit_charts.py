@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxeco.checks.predictive import GROUPS, Replicates
 from jaxeco.errors import InputError, choices
-from jaxeco.inference import runtime
 from jaxeco.report import charts
 from jaxeco.report.charts import BLACK, COLOURS, GREY, Band, Bars, Chart, Line, Mark, Points, colour, densities, dodge
 from jaxeco.report.wording import in_order, number, sentence, spoken
@@ -152,7 +151,7 @@ def thinned(fit: Fitted) -> dict[str, np.ndarray]:
 
 
 def detection_charts(fit: Fitted) -> Iterator[Chart]:
-    with runtime.computing():
+    with fit.computing():
         found = fit.model.detection_curve(fit.study, fit.survey, thinned(fit))
     if found:
         middle, low, high = fit.intervals(np.asarray(found["curves"]))[list(fit.band)].to_numpy().T

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import cached_property
 from operator import itemgetter
 from typing import Any, Self
@@ -108,7 +108,7 @@ class Fitted:
     def findings(self) -> Findings:
         """What the family says of this fit."""
         draws = {name: each[0, :1] for name, each in self.draws.items()} if self.is_maximum else self.flat_draws
-        with runtime.computing():
+        with self.computing():
             return self.model.findings(self.study, self.survey, draws, self.summary)
 
     @cached_property
@@ -135,6 +135,10 @@ class Fitted:
         """The same as floats, with the chains end to end."""
         count = math.prod(self.shape)
         return {name: np.asarray(each, float).reshape(count, *each.shape[2:]) for name, each in self.draws.items()}
+
+    def computing(self) -> AbstractContextManager[None]:
+        """On the device of the fit."""
+        return runtime.computing(device=runtime.device_of(self.run))
 
     def require_posterior(self, what: str) -> None:
         if self.is_maximum:
@@ -183,7 +187,7 @@ class Fitted:
             chunk = picks[start : start + size]
             where = np.divmod(np.resize(chunk, size), length)
             params = {name: values[where].astype(float) for name, values in self.draws.items()}
-            with runtime.computing():
+            with self.computing():
                 results = runtime.run(_at_draws, study, observed, key, where, params, each=function)
             yield jax.tree.map(itemgetter(slice(len(chunk))), results)
 

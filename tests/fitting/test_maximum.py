@@ -166,6 +166,17 @@ def test_abundance_is_log_normal_above_the_number_seen_and_derived_quantities_ca
     assert fit.run["log_likelihood"] == pytest.approx(height(p), abs=1e-8)
 
 
+@pytest.mark.slow
+def test_a_year_beside_its_square_has_errors_and_separation_has_a_lower_limit():
+    table = sites().assign(year=np.resize([2001, 2004, 2002, 2010, 2007, 2005, 2009], 70))
+    raw, centred = (ml(je.Occupancy(psi=f"~ {x} + I({x} ** 2)"), table) for x in ("year", "center(year)"))
+    assert codes(raw) == [] and raw.run["parameters"] == 4
+    assert raw.summary().iloc[2].to_numpy() == pytest.approx(centred.summary().iloc[2].to_numpy(), rel=0.01)
+    split = ml(je.Occupancy(psi="~ year"), table.assign(year=np.arange(70) / 35), profile=True)
+    slope = split.summary().loc["psi_coef[year]"]
+    assert codes(split) == ["boundary"] and np.isnan(slope["se"]) and 5 < slope["low"] < slope["high"] == np.inf
+
+
 def test_a_fixed_value_leaves_the_count_and_is_no_boundary():
     fit = ml(je.Occupancy(fixed={"psi": 1}), sites())
     assert fit.run["parameters"] == 1 and codes(fit) == []

@@ -61,7 +61,10 @@ def profiled(likelihood: Likelihood, summit: Summit, estimates: Estimates, c_hat
 
         scale = float(np.nan_to_num(own["se"] * link.forward(own["estimate"])[1], nan=np.inf))
         # A coefficient may be in any units, so without an error its scale is that of the sampler's coordinates.
-        scale = min(scale, float(np.linalg.norm(row(pulled_in(summit.position, summit.middle))[1])) or 1.0)
+        inward, slope = row(pulled_in(summit.position, summit.middle))
+        if not np.isfinite(scale) or link.is_logit:
+            far = 0 if link.is_logit else abs(row(summit.position)[0] - inward)
+            scale = min(scale, max(float(np.linalg.norm(slope)), far / 32) or 1.0)
         ends[name] = [link.inverse(_end(likelihood, summit, row, sign * scale, drop, link)) for sign in (-1, 1)]
     return pd.DataFrame.from_dict(ends, orient="index", columns=["low", "high"])
 

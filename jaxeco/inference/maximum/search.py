@@ -32,10 +32,8 @@ class Summit(NamedTuple):
     middle: np.ndarray
     ends: list[tuple[float, np.ndarray]]
     """The height and position at which each start ended."""
-
-    @property
-    def flat(self) -> np.ndarray:
-        return self.curvatures < _least_curvature(self.curvatures)
+    flat: np.ndarray
+    """Which directions have no information."""
 
 
 def search(
@@ -60,7 +58,20 @@ def search(
             "these data have no probability under this model wherever it was started. Look for a fixed value that "
             "rules them out, or a covariate with extreme values."
         )
-    return Summit(*_settle(likelihood, max(ends, key=lambda each: each[0])[1]), starts[0], ends)
+    position, height, curvatures, directions, converged = _settle(likelihood, max(ends, key=lambda each: each[0])[1])
+    flat = curvatures < _least_curvature(curvatures)
+    for at in np.flatnonzero(flat & (curvatures > 0)):
+        flat[at] = not _is_parabola(likelihood, position, directions[:, at] / np.sqrt(curvatures[at]))
+    return Summit(position, height, curvatures, directions, converged, starts[0], ends, flat)
+
+
+def _is_parabola(likelihood: Likelihood, position: np.ndarray, error: np.ndarray) -> bool:
+    """Whether a slight curvature holds far out on both sides, as it does for a year beside its square.
+
+    Towards a boundary the likelihood drops on one side only, and off a curved ridge far more steeply.
+    """
+    drops = likelihood(position)[0] - np.array([likelihood(position + sign * error / 4)[0] for sign in (-1, 1)])
+    return bool(np.all(np.abs(32 * drops - 1) < 0.5))
 
 
 def pulled_in(position: np.ndarray, middle: np.ndarray) -> np.ndarray:

@@ -56,7 +56,13 @@ class Stencil(NamedTuple):
             is_fixed |= (np.abs(far) < NOTHING).all(0)
             ends = np.where(estimate - least < most - estimate, least, most)
             at_limit = flat.any() & (np.abs(estimate - ends) < AT_LIMIT) & ((most == 1) | whole) & ~is_fixed
-            is_flat = at_limit | (squares[flat].sum(0) > FLAT_SHARE * squares.sum(0)) | ~(np.isfinite(se) & (se > 0))
+            is_known = flat.any() & whole & (se < 1e-3)  # Only if the boundary is taken as known.
+            is_flat = (
+                at_limit
+                | is_known
+                | (squares[flat].sum(0) > FLAT_SHARE * squares.sum(0))
+                | ~(np.isfinite(se) & (se > 0))
+            )
         return pd.DataFrame(
             {
                 "estimate": np.where(
