@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco.checks.cautions import bound_cautions, sampling_cautions, unconverged
-from jaxeco.checks.identifiability import identifiability_cautions
+from jaxeco.checks.identifiability import begin_probing, identifiability_cautions
 from jaxeco.checks.moments import missing_moments, refuse_improper
 from jaxeco.checks.prior_pull import prior_cautions
 from jaxeco.data.simulated import settings_for
@@ -21,6 +21,7 @@ from jaxeco.fitting.maximum import maximised, stated_c_hat, study_to_maximise
 from jaxeco.inference import runtime
 from jaxeco.inference.effort import ATTEMPTS, FITS, first_effort, next_effort
 from jaxeco.inference.posterior import begin_compiling, sample_posterior
+from jaxeco.inference.precision import magnitude, precision_cautions
 from jaxeco.progress import progress, say
 from jaxeco.protocol.family import Family
 from jaxeco.protocol.model_file import as_model
@@ -149,6 +150,9 @@ class Fitting:
         """Trace a posterior's programs now, and leave other cores to compile them."""
         options = self.options
         begin_compiling(self.study, options["chains"], options["draws"], options["precision"], self.device)
+        if not self.study.has_gibbs:
+            with runtime.computing(device=self.device):
+                begin_probing(self.study, {})
 
     def run(self, quiet: bool) -> Fit:
         if not quiet:
@@ -218,7 +222,9 @@ class Fitting:
             discarded.append(effort._asdict() | {"divergences": divergences, "slow": slow})
             effort = more
 
+        counts = (posterior.values[name] for name, each in quantities.items() if each.whole)
         cautions = [
+            *precision_cautions(options["precision"], magnitude(posterior.draws.log_density, *counts)),
             *sampling_cautions(summary, divergences, chains * draws * int(effort.thin), study),
             *prior_cautions(study, posterior.values, self.model.priors),
             *bound_cautions(study, posterior.values),

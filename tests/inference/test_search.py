@@ -25,7 +25,8 @@ class Surface(Likelihood):
         if not np.isfinite(value := self.height(position)):
             return -np.inf, np.zeros(self.size)
         with np.errstate(invalid="ignore"):
-            return value, differences(lambda at: np.array([self.height(at)]), position)[0]
+            gradient = differences(lambda at: np.array([self.height(at)]), position)[0]
+        return (value, gradient) if np.isfinite(gradient).all() else (-np.inf, np.zeros(self.size))
 
 
 def warned(summit, tied=()):

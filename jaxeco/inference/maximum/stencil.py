@@ -53,7 +53,7 @@ class Stencil(NamedTuple):
             least = np.where(np.isnan(floor), least, floor)
             squares, se = (up - down) ** 2, np.sqrt(self.variance(values))
             is_fixed = (np.abs(far - estimate) <= 1e-12 * np.abs(estimate)).all(0) & ~(se > 1e-6 * np.abs(estimate))
-            is_fixed |= (np.abs(far) < NOTHING).all(0)
+            is_fixed |= (np.abs(far) < NOTHING).all(0) | (~flat.any() & (se <= 1e-9 * np.abs(estimate)))
             ends = np.where(estimate - least < most - estimate, least, most)
             at_limit = flat.any() & (np.abs(estimate - ends) < AT_LIMIT) & ((most == 1) | whole) & ~is_fixed
             is_known = flat.any() & whole & (se < 1e-3)  # Only if the boundary is taken as known.
