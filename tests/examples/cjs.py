@@ -36,6 +36,14 @@ EXAMPLES = [
             design={"occasions": 5, "releases": [40, 0, 30], "intervals": [2, 1, 1, 0.5]},
         ),
     ),
+    Example("trap-dependence", je.CJS(phi="~ C(age > 0)", p="~ previous", design=SMALL)),
+    Example(
+        "logit-normal-gaps-losses",
+        je.CJS(p="~ previous + sex", heterogeneity="logit-normal", data={"file": ragged_releases()}),
+    ),
+    Example("mixture", je.CJS(heterogeneity="mixture", design=SMALL)),
+    Example("beta-gaps-losses", je.CJS(p="~ sex", heterogeneity="beta", data={"file": ragged_releases()})),
+    Example("release-lambda-tau", je.CJS(phi="~ time", release="~ time", lambda_tau=True, design=SMALL)),
 ]
 PLANTED = (je.CJS(phi="~ age", design={"occasions": 5, "releases": 80}), je.CJS())
 

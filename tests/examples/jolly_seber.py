@@ -67,6 +67,25 @@ EXAMPLES = [
             design={"occasions": 5},
         ),
     ),
+    Example(
+        "random-growth",
+        je.JollySeber(
+            growth="~ 1 + (1 | time)",
+            priors=SIZE | {"phi": "Beta(6, 6)", "growth_coef": "Normal(0, 0.2)", "growth_sd": "HalfNormal(0.2)"},
+            design={"occasions": 5},
+        ),
+    ),
+    Example(
+        "prior-on-U",
+        je.JollySeber(
+            p="~ sex",
+            priors={"U": "DiscreteUniform(0, 60)"},
+            design={"occasions": 4, "covariates": SEXES, "losses": 0.1},
+        ),
+    ),
+    Example(
+        "no-entry-at-the-end", je.JollySeber(p="~ time", priors=SIZE, fixed={"entry[4]": 0}, design={"occasions": 4})
+    ),
 ]
 PLANTED = (
     je.JollySeber(p="~ time", priors={"N_super": "Poisson(500)"}, design={"occasions": 4}),

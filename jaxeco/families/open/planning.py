@@ -1,7 +1,7 @@
 """What [design] means to the open-population families: intervals and releases."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from jaxeco.data.source import as_list
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, listing, whole_number
-from jaxeco.families.open.surveys import intervals_of
+from jaxeco.families.open.surveys import check_size, intervals_of, one_row_an_animal
+from jaxeco.protocol.lending import lend, with_units
 
 
 def with_planned_intervals(survey: Survey, design: Mapping[str, Any], data: Mapping[str, Any]) -> Survey:
@@ -33,13 +34,13 @@ def _lent_intervals(intervals: Any, count: int) -> list[Any]:
     return intervals
 
 
-def beside(design: Mapping[str, Any], real: Survey) -> dict[str, Any]:
+def beside(design: Mapping[str, Any], real: Survey, time: str = "occasion") -> dict[str, Any]:
     """`design`, with the real survey's intervals if it states none."""
     if "intervals" in design:
         return dict(design)
     intervals_of(real)
     intervals = real.facts["intervals"]
-    count = len(intervals) + design["occasions"] - real.size("occasion")
+    count = len(intervals) + design["occasions"] - real.size(time)
     return {**design, "intervals": _lent_intervals(intervals, count)}
 
 
@@ -63,3 +64,32 @@ def planned_releases(design: Mapping[str, Any], useful: int) -> np.ndarray:
             f"occasions, and list no more than those, not {given!r}."
         )
     return np.array(counts)
+
+
+def planned_first(design: Mapping[str, Any], useful: int) -> np.ndarray:
+    """The occasion at which each animal is marked."""
+    releases = planned_releases(design, useful)
+    check_size("The design", releases.sum(), design["occasions"])
+    return np.repeat(np.arange(len(releases)), releases)
+
+
+def cohorts_beside(
+    plan: Callable[[Mapping[str, Any]], Survey],
+    design: Mapping[str, Any],
+    real: Survey,
+    first_of: Callable[[Survey], np.ndarray],
+    time: str = "occasion",
+) -> Survey:
+    """On the same occasions, each cohort is made of the real one's animals, with their gaps and losses."""
+    design, animals = beside(design, real, time), one_row_an_animal(real)
+    is_same = design["occasions"] == real.size(time)
+    if is_same and "releases" not in design:
+        return retimed(animals, design)
+    planned = plan(design)
+    first, wanted = first_of(animals), first_of(planned)
+    if not (is_same and np.isin(wanted, first).all()):
+        return lend(planned, real, ())
+    shuffled = np.random.default_rng(0).permutation(len(first))
+    cohorts = zip(*np.unique(wanted, return_counts=True), strict=True)
+    rows = np.concatenate([np.resize(shuffled[first[shuffled] == at], count) for at, count in cohorts])
+    return retimed(with_units(animals, rows), design)

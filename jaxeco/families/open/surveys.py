@@ -41,39 +41,52 @@ def watched_of(survey: Survey) -> np.ndarray:
 def check_size(name: str, animals: int, occasions: int) -> None:
     if animals > min(MOST_ANIMALS, MOST_CELLS // occasions):
         raise InputError(
-            f"{name} comes to {animals:,} animals on {occasions:,} occasions. The cjs family follows each animal, and "
+            f"{name} comes to {animals:,} animals on {occasions:,} occasions. This family follows each animal, and "
             f"takes {MOST_ANIMALS:,} at most, or {MOST_CELLS:,} animals times occasions. Check the counts."
         )
 
 
 def one_row_an_animal(survey: Survey) -> Survey:
     """The animals of row 7, if it stands for several, are labelled 7#1, 7#2, ..."""
-    freq = survey.observed["freq"].values
-    check_size(survey.name, int(freq.sum()), survey.size("occasion"))
-    rows = np.repeat(np.arange(len(freq)), freq)
+    units, rows = next(iter(survey.coords)), rows_of_animals(survey)
     labels = [
         label if count == 1 else f"{label}#{number + 1}"
-        for label, count in zip(survey.coords["animal"], freq.tolist(), strict=True)
+        for label, count in zip(survey.coords[units], survey.observed["freq"].values.tolist(), strict=True)
         for number in range(count)
     ]
     animals = with_observed(with_units(survey, rows), {"freq": np.ones(len(rows))})
     lines = None if survey.lines is None else survey.lines[rows]
-    return dataclasses.replace(animals, coords=survey.coords | {"animal": labels}, lines=lines)
+    return dataclasses.replace(animals, coords=survey.coords | {units: labels}, lines=lines)
 
 
-def cohort_grid(survey: Survey, units: str, first: np.ndarray) -> Grid:
-    """Units by occasions, with the terms `time`, `cohort` (the occasion of marking) and `age` (occasions since)."""
-    occasions = survey.coords["occasion"]
+def rows_of_animals(survey: Survey) -> np.ndarray:
+    freq = survey.observed["freq"].values
+    check_size(survey.name, int(freq.sum()), survey.size("occasion") * len(survey.coords.get("season", [0])))
+    return np.repeat(np.arange(len(freq), dtype=np.int32), freq)
+
+
+def cohort_grid(survey: Survey, first: np.ndarray, *axes: str, time: str = "occasion") -> Grid:
+    """With the terms `time`, `cohort` (the occasion of marking) and `age` (occasions since). Units come first."""
+    occasions = survey.coords[time]
     age = np.maximum(np.arange(len(occasions)) - first[:, None], 0)
-    grid = Grid.over(survey, units, "occasion").with_axis("time", "occasion")
-    grid = grid.with_factor("cohort", Variable(units, first), occasions)
-    return grid.with_factor("age", Variable((units, "occasion"), age), numbered(0, len(occasions) - 1))
+    grid = Grid.over(survey, *axes).with_axis("time", "occasion" if "occasion" in axes else time)
+    grid = grid.with_factor("cohort", Variable(axes[0], first), occasions)
+    return grid.with_factor("age", Variable((axes[0], time), age), numbered(0, len(occasions) - 1))
 
 
-def tables_by_group(survey: Survey, formulas: Mapping[str, str | None]) -> dict[str, pd.DataFrame]:
-    """The m-array, its statistics and the tests of fit, apart for the levels of the text columns in the formulas."""
+def with_axis(survey: Survey, axis: str, labels: list[str]) -> Survey:
+    return dataclasses.replace(survey, coords=survey.coords | {axis: labels})
+
+
+def groups_of_rows(survey: Survey, formulas: Mapping[str, str | None]) -> tuple[Groups, list[str]]:
+    """The levels of the animals' text columns in the formulas, and a label for each group."""
     grid = Grid.over(survey, "animal")
     columns = [name for name in columns_of(formulas, grid.columns) if grid.columns[name].dtype == object]
     groups = Groups.of(grid, columns, np.ones(1, bool))
-    labels = [", ".join(str(grid.columns[name][row]) for name in columns) or "all" for row in groups.examples]
+    return groups, [", ".join(str(grid.columns[name][row]) for name in columns) or "all" for row in groups.examples]
+
+
+def tables_by_group(survey: Survey, formulas: Mapping[str, str | None]) -> dict[str, pd.DataFrame]:
+    """The m-array, its statistics and the tests of fit, apart for each group."""
+    groups, labels = groups_of_rows(survey, formulas)
     return recapture_tables(survey, labels, groups.index)

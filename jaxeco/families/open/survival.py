@@ -64,6 +64,10 @@ def factors(log_product: Array, split: Chance, length: ArrayLike) -> tuple[Chanc
     return phi, p, phi.log_yes + p.log_yes + jnp.log(-log_product * length) - log_product
 
 
+def of_kinds(values: Array, kind: Array | np.ndarray | slice) -> Array:
+    return values if values.shape[-1] == 1 else values[..., kind]
+
+
 def recur(add: Array, multiply: Array, start: ArrayLike, reverse: bool = False) -> Array:
     """The values of x <- add[t] + multiply[t] x, without `start`."""
 

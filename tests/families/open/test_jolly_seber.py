@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.special import expit
 
 import jaxeco as je
+from jaxeco.checks.moments import is_improper, missing_moments
 from jaxeco.inference import runtime
 from jaxeco.sums.thinning import binomial
 from tests.examples.jolly_seber import lifetime_probability
@@ -199,3 +200,32 @@ def test_a_formula_for_entry_is_not_predicted_as_a_share():
 def test_bad_input_is_refused(settings, table, message):
     with pytest.raises(je.InputError, match=message):
         je.JollySeber(**settings).numpyro_model(table)
+
+
+def test_a_growth_rate_is_survival_plus_births_and_cannot_be_below_survival():
+    by_growth, by_births = (bound(je.JollySeber(data=UNEVEN, **{key: "~ 1"}), TABLE) for key in ("growth", "f"))
+    expected = value_at(by_births, phi=0.7, f=0.4, p=0.4)
+    assert value_at(by_growth, phi=0.7, growth_coef=[np.log(1.1)], p=0.4) == pytest.approx(expected)
+    assert value_at(by_growth, phi=0.7, growth_coef=[np.log(0.6)], p=0.4) == -np.inf
+
+
+def test_a_prior_on_the_unmarked_adds_a_binomial_at_each_occasion_to_the_cjs_model():
+    study, cjs = bound(je.JollySeber(priors={"U": "DiscreteUniform(0, 30)"}), TABLE), bound(je.CJS(), TABLE)
+    new = np.bincount(HISTORIES.argmax(1), TABLE["freq"])
+    gaps = [
+        value_at(study, phi=phi, p=p)
+        - value_at(cjs, phi=phi, p=p)
+        - np.log(stats.binom.pmf(new, np.arange(31)[:, None], p).sum(0)).sum()
+        for phi, p in ((0.7, 0.4), (0.5, 0.1), (0.9, 0.8))
+    ]
+    np.testing.assert_allclose(gaps, gaps[0], atol=1e-8)
+    with pytest.raises(je.InputError, match="proper prior"):
+        bound(je.JollySeber(priors={"U": "Flat"}), TABLE)
+
+
+def test_a_group_with_no_recapture_has_no_mean_size_and_under_a_flat_prior_no_posterior():
+    table = pd.concat([TABLE.assign(sex="F"), TABLE[HISTORIES.sum(1) == 1].assign(sex="M")])
+    model = je.JollySeber(p="~ sex")
+    assert {row for row in missing_moments(bound(model, table))["mean"] if "super" in row} == {"N_super[M]"}
+    assert is_improper(bound(model.replace(priors={"N_super": "Flat"}), table))
+    assert not missing_moments(bound(je.JollySeber(phi="~ sex"), table))

@@ -1,71 +1,65 @@
 """The cjs family: its settings, its plans, and its formulas bound to a survey."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from xarray import Variable
 
-from jaxeco.data.layouts.histories.reader import blank_histories, histories_table, read_histories
+from jaxeco.data.layouts.histories.reader import histories_table, read_histories
 from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
-from jaxeco.errors import InputError
-from jaxeco.families.open import planning, surveys, survival
+from jaxeco.errors import InputError, whole_number
+from jaxeco.families.open import binding, surveys, survival
+from jaxeco.families.open.binding import Following, Kinds, MarkedFamily
 from jaxeco.families.open.cjs.coordinates import Ridges
 from jaxeco.families.open.cjs.model import CJSStudy
-from jaxeco.protocol.family import Family, formula, with_observed
-from jaxeco.protocol.lending import lend, with_units
-from jaxeco.terms.formulas.predictor import Predictor, group_units
+from jaxeco.families.open.cjs.varied import BetaStudy, VariedStudy
+from jaxeco.protocol.family import formula, option, with_observed
+from jaxeco.protocol.groups import columns_of
+from jaxeco.sums.heterogeneity import KINDS, heterogeneity_of
+from jaxeco.terms.formulas.grid import Grid
+from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays
 from jaxeco.terms.priors.given import Priors
 
+MOST_CLASSES = 10
 
-class CJS(Family):
-    """`phi` and `p` take covariates of animals and of occasions, and the terms `time`, `cohort` and `age`."""
+
+class CJS(MarkedFamily):
+    """The formulas take covariates of animals and of occasions, `time`, `cohort` and `age`. `p` also takes `previous`.
+
+    heterogeneity  In detection: "beta", "logit-normal" or "mixture", which has `classes` (2 unless given).
+    release        A formula for the chance that a caught animal is released, which models the losses on capture.
+    lambda_tau     Also report Link and Barker's lambda and tau.
+    """
 
     name = "cjs"
     layout = "releases"
-    design_axes: ClassVar = {"occasions": "occasion"}
-    design_keys = ("releases", "intervals")
 
     phi: str = formula()
     p: str = formula()
+    heterogeneity: str | None = option(None, *KINDS)
+    classes: int | None = None
+    release: str | None = formula(None)
+    lambda_tau: bool = False
+
+    def validate(self) -> None:
+        if self.classes is not None:
+            whole_number(self.classes, "classes", 2, MOST_CLASSES)
+            if self.heterogeneity != "mixture":
+                raise InputError('classes counts the classes of a finite mixture. Add heterogeneity = "mixture".')
 
     def read(self, source: Source) -> Survey:
         return read_histories(source)
 
-    def plan(self, design: Mapping[str, Any]) -> Survey:
-        occasions = design["occasions"]
-        releases = planning.planned_releases(design, occasions - 1)
-        surveys.check_size("The design", releases.sum(), occasions)
-        first = np.repeat(np.arange(len(releases)), releases)
-        survey = planning.with_planned_intervals(blank_histories(occasions, len(first)), design, self.data)
-        return with_observed(survey, {"captures": first[:, None] == np.arange(occasions)})
-
-    def plan_beside(self, design: Mapping[str, Any], real: Survey) -> Survey:
-        """On the same occasions, each cohort is made of the real one's animals, with their gaps and losses."""
-        design, animals = planning.beside(design, real), surveys.one_row_an_animal(real)
-        is_same = design["occasions"] == real.size("occasion")
-        if is_same and "releases" not in design:
-            return planning.retimed(animals, design)
-        planned = self.plan(design)
-        first, wanted = (each.observed["captures"].values.argmax(1) for each in (animals, planned))
-        if not (is_same and np.isin(wanted, first).all()):
-            return lend(planned, real, ())
-        shuffled = np.random.default_rng(0).permutation(len(first))
-        cohorts = zip(*np.unique(wanted, return_counts=True), strict=True)
-        rows = np.concatenate([np.resize(shuffled[first[shuffled] == at], count) for at, count in cohorts])
-        return planning.retimed(with_units(animals, rows), design)
-
     def as_table(self, survey: Survey, simulated: Arrays) -> pd.DataFrame:
         animals = with_observed(surveys.one_row_an_animal(survey), simulated)
         if survey.observed["lost"].values.any():
-            study = self.study(survey, Priors(self.priors))
-            animals.observed["watched"] = Variable(
-                ("animal", "occasion"), study.looked_for(surveys.watched_of(animals))
-            )
+            study: Any = self.bind(survey)
+            looked_for = study.looked_for(surveys.watched_of(animals))
+            animals.observed["watched"] = Variable(("animal", "occasion"), looked_for)
         return histories_table(animals)
 
     def tables(self, survey: Survey) -> dict[str, pd.DataFrame]:
@@ -73,52 +67,90 @@ class CJS(Family):
 
     def study(self, survey: Survey, priors: Priors) -> CJSStudy:
         intervals, survey = surveys.intervals_of(survey), surveys.one_row_an_animal(survey)
-        captures, lost, watched = (
-            survey.observed["captures"].values,
-            survey.observed["lost"].values,
-            surveys.watched_of(survey),
-        )
-        animals, occasions = captures.shape
-        first, removal, end = (
-            captures.argmax(1),
-            np.where(lost, surveys.last_of(captures), occasions),
-            surveys.last_of(watched),
-        )
-        start = np.arange(occasions - 1)
-        followed = (start >= first[:, None]) & (start < np.minimum(removal, end)[:, None])
-        if not followed.any():
-            raise InputError(
-                f"{survey.name}: no animal was released and then looked for, so nothing tells of survival. "
-                "Check the histories, and the column lost."
-            )
-        grid = surveys.cohort_grid(survey, "animal", first)
+        captures, watched = survey.observed["captures"].values, surveys.watched_of(survey)
+        following = Following.of(survey, captures > 0, watched)
+        (first, removal, *_), followed, seen = following, following.followed, following.followed & watched[:, 1:]
+        grid, occasions = surveys.cohort_grid(survey, first, "animal", "occasion"), survey.coords["occasion"]
         phi = Predictor.of("phi", self.phi, grid.cut("occasion", slice(None, -1)).where(followed), priors)
-        p = Predictor.of("p", self.p, grid.cut("occasion", slice(1, None)).where(followed & watched[:, 1:]), priors)
+        p = Predictor.of("p", self.p, self._grid_of_p(grid, first, seen), priors)
+        release = self._release(grid, following, priors)
 
         # In a simulation, an animal may escape the capture that removed it. It is followed while it has parameters.
-        stranded = (start >= removal[:, None]) & ~(_has_value(phi) & (_has_value(p) | ~watched[:, 1:]))
+        start, end = np.arange(len(occasions) - 1), surveys.last_of(watched)
+        has_p = p.known if p.known.ndim == 2 else p.known.any(1)
+        stranded = (start >= removal[:, None]) & ~(phi.known & (has_p | ~watched[:, 1:]))
         end = np.where(stranded.any(1), np.minimum(stranded.argmax(1), end), end)
         tried = (watched[:, 1:] & (start < end[:, None])) | (start < first[:, None])
-        examples, kind = group_units(animals, phi, p, tried)
+        kinds = Kinds.of(len(captures), phi, p, release, tried)
+        fields: dict[str, Any] = {
+            "phi": kinds.predictor(phi),
+            "p": kinds.predictor(p),
+            "intervals": intervals,
+            "watched": kinds.mask(tried),
+            "shape": (len(start), len(kinds.examples)),
+            "kind": kinds.of_row,
+            "first": first.astype(np.int32),
+            "removal": removal.astype(np.int32),
+            "end": end.astype(np.int32),
+        }
+        observed = {"captures": captures, "lost": survey.observed["lost"].values}
+        reports = survival.tally_labels(occasions)
+        reports = {
+            "marked_alive": Quantity({"time": occasions[1:]}, whole=True),
+            "last_alive": Quantity({"animal": survey.coords["animal"]}, whole=True, role="unit"),
+            **reports,
+        }
+        if p.known.ndim == 3:
+            varies = heterogeneity_of(self.heterogeneity, self.classes or 2, p, len(start), priors)
+            observed |= binding.distinct_rows(np.ones(len(captures)), *observed.values(), kinds.of_row)
+            study = BetaStudy if self.heterogeneity == "beta" else VariedStudy
+            return study(**fields, heterogeneity=varies, observed=observed, reports=varies.labels(p) | reports)
+        if self.lambda_tau:
+            groups = surveys.groups_of_rows(survey, {"phi": self.phi, "p": self.p})[0]
+            fields["shares"] = _shares_of_kinds(groups.index, kinds, following).reshape(
+                *Quantity(groups.axes).shape, *fields["shape"]
+            )
+            reports |= {"lambda": Quantity(groups.axes | {"time": occasions[:-1]})}
+            reports |= {"tau": Quantity(groups.axes | {"time": occasions[1:]})}
         return CJSStudy(
-            phi=phi.take(examples).transposed(),
-            p=p.take(examples).transposed(),
-            intervals=intervals,
-            watched=None if tried.all() else np.ascontiguousarray(tried[examples].T),
-            shape=(occasions - 1, len(examples)),
-            kind=kind,
-            first=first.astype(np.int32),
-            removal=removal.astype(np.int32),
-            end=end.astype(np.int32),
-            ridges=Ridges.of(phi, p, followed & watched[:, 1:], 1 if intervals is None else intervals[-1, 0]),
-            observed={"captures": captures, "lost": lost},
-            reports={
-                "marked_alive": Quantity({"time": survey.coords["occasion"][1:]}, whole=True),
-                "last_alive": Quantity({"animal": survey.coords["animal"]}, whole=True, role="unit"),
-                **survival.tally_labels(survey.coords["occasion"]),
-            },
+            **fields,
+            release=release and kinds.predictor(release),
+            ridges=Ridges.of(phi, p, seen, 1 if intervals is None else intervals[-1, 0]),
+            observed=observed,
+            reports=reports,
+        )
+
+    def _grid_of_p(self, grid: Grid, first: np.ndarray, seen: np.ndarray) -> Grid:
+        """On [animal, occasion], or on [animal, previous, occasion] for the models of varied.py."""
+        is_trapped = bool(columns_of({"p": self.p}, {"previous": None})) and not columns_of(
+            {"p": "~ previous"}, grid.columns
+        )
+        if not (is_trapped or self.heterogeneity):
+            return grid.cut("occasion", slice(1, None)).where(seen)
+        if self.release or self.lambda_tau:
+            raise InputError(
+                "release and lambda_tau are for the plain model. Remove them, or heterogeneity and previous."
+            )
+        survey = surveys.with_axis(grid.survey, "previous", ["missed", "caught"])
+        grid = surveys.cohort_grid(survey, first, "animal", "previous", "occasion").with_axis("previous", "previous")
+        # On the occasion after its marking, no animal was missed the time before.
+        is_later = np.arange(seen.shape[1]) > first[:, None]
+        return grid.cut("occasion", slice(1, None)).where(np.stack([seen & is_later, seen], 1))
+
+    def _release(self, grid: Grid, following: Following, priors: Priors) -> Predictor | None:
+        if self.release is None:
+            return None
+        time = np.arange(grid.shape[1])
+        planned = following.watched & (time >= following.first[:, None])
+        return binding.predictor(
+            "release", self.release, grid, planned & (time <= following.stop[:, None]), planned, priors
         )
 
 
-def _has_value(predictor: Predictor) -> np.ndarray:
-    return predictor.known if predictor.groups else predictor.design.index >= 0
+def _shares_of_kinds(group: np.ndarray, kinds: Kinds, following: Following) -> np.ndarray:
+    """[group, interval, kind]: the shares among the group's marked animals, or among its first before any is marked."""
+    earliest = np.full(group.max() + 1, following.first.max())
+    np.minimum.at(earliest, group, following.first)
+    counts = np.zeros((len(earliest), len(kinds.examples), following.marked.shape[1]))
+    np.add.at(counts, (group, kinds.of_row), following.marked | (following.first == earliest[group])[:, None])
+    return (counts / counts.sum(1, keepdims=True)).swapaxes(1, 2)

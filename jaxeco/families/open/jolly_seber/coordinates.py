@@ -57,7 +57,7 @@ class Seniority(Node):
         """None for any other model, or for priors on phi or p that are not beta distributions."""
         shape = growth.shape[0] + 1, growth.shape[1]
         phi, p = FreeCells.of(growth.phi, growth.shape), FreeCells.of(capture, shape)
-        if phi is None or p is None or growth.shares is None or growth.share_of is None:
+        if phi is None or p is None or growth.shares is None or growth.share_of is None or growth.has_fixed_shares:
             return None
         if not np.array_equal(growth.share_of.index.T.ravel(), np.arange(np.prod(shape))):
             return None

@@ -73,12 +73,20 @@ def _counts(split: Split, uniforms: Array, rates: Rates, data: Arrays, unseen: A
     return {"N": total_unmarked + marked, "B": left[::-1, 0] + entered[1:], "U": total_unmarked}
 
 
-def draw_counts(key: Array, rates: Rates, data: Arrays, unseen: Array) -> Arrays:
-    def split(uniform: Array, count: Array, chance: Array) -> tuple[Array, Array]:
-        stay = binomial(uniform, count, chance)
-        return stay, count - stay
+def _at_random(uniform: Array, count: Array, chance: Array) -> tuple[Array, Array]:
+    stay = binomial(uniform, count, chance)
+    return stay, count - stay
 
-    return _counts(split, jax.random.uniform(key, (len(rates.phi.yes), 4, len(unseen))), rates, data, unseen)
+
+def draw_counts(key: Array, rates: Rates, data: Arrays, unseen: Array) -> Arrays:
+    return _counts(_at_random, jax.random.uniform(key, (len(rates.phi.yes), 4, len(unseen))), rates, data, unseen)
+
+
+def draw_marked(key: Array, phi: Chance, p: Chance, data: Arrays) -> Array:
+    """The animals that were marked before each occasion and are alive at it."""
+    stays = survival.survival_if_unseen(phi, p.later())
+    late = _chain(_at_random, jax.random.uniform(key, stays.shape), data["never_again"], stays)[0]
+    return jnp.pad(data["caught"] + data["missed"] + late, ((1, 0), (0, 0)))
 
 
 def estimate_counts(rates: Rates, data: Arrays, unseen: Array, variance: Array) -> dict[str, tuple[Array, Array]]:

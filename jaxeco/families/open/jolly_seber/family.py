@@ -17,6 +17,7 @@ from jaxeco.families.open import planning, surveys, survival
 from jaxeco.families.open.jolly_seber.coordinates import Seniority
 from jaxeco.families.open.jolly_seber.growth import Growth
 from jaxeco.families.open.jolly_seber.model import ConditionalStudy, FullStudy
+from jaxeco.families.open.jolly_seber.unmarked import UnmarkedStudy
 from jaxeco.protocol.family import Family, formula, option, with_observed
 from jaxeco.protocol.groups import Groups, columns_of, with_shared_gaps
 from jaxeco.protocol.lending import lend
@@ -35,8 +36,9 @@ PLANNED_ROWS = 500
 
 
 class JollySeber(Family):
-    """The formulas take groups, covariates of the occasions, and `time`. Give `entry` or `f`, or neither.
+    """The formulas take groups, covariates of the occasions, and `time`. Give `entry`, `f`, `growth` or none.
 
+    growth              A formula for log(lambda), such as "~ 1 + (1 | time)".
     correlated          logit(phi) and log(f) have correlated random effects of time.
     conditional         The likelihood is conditional on the number caught, and N_super needs no prior.
     density_dependence  "phi", "f" or "both": these depend on the expected abundance.
@@ -51,6 +53,7 @@ class JollySeber(Family):
     p: str = formula()
     entry: str | None = formula(None)
     f: str | None = formula(None)
+    growth: str | None = formula(None)
     correlated: bool = False
     conditional: bool = False
     density_dependence: str | None = option(None, "phi", "f", "both")
@@ -60,12 +63,17 @@ class JollySeber(Family):
             raise InputError("Give a formula for entry or for f, not both. The other is derived.")
         if self.entry is not None and (self.correlated or self.density_dependence):
             raise InputError("correlated and density_dependence model the birth rate. Give a formula for f, not entry.")
+        others = self.entry or self.f or self.correlated or self.density_dependence
+        if self.growth is not None and others:
+            raise InputError("growth and phi settle the births. Remove entry, f, correlated and density_dependence.")
+        if Priors(self.priors).mentions("U") and (others or self.growth or self.conditional):
+            raise InputError("A prior on U leaves no model of entry, births or growth. Keep it alone with phi and p.")
         if self.conditional and Priors(self.priors).mentions("N_super"):
             raise InputError("With conditional = true, N_super has no prior. Remove it from [priors], or the option.")
 
     @property
     def _formulas(self) -> dict[str, str | None]:
-        return {"phi": self.phi, "p": self.p, "entry": self.entry, "f": self.f}
+        return {"phi": self.phi, "p": self.p, "entry": self.entry, "f": self.f, "growth": self.growth}
 
     def read(self, source: Source) -> Survey:
         return read_histories(source)
@@ -137,6 +145,15 @@ class JollySeber(Family):
             "observed": observed | ({grouping.key: grouping.groups.index} if grouping.key else {}),
             "reports": reports,
         }
+        if priors.mentions("U"):
+            unmarked = PopulationSize.of("U", priors, by_time("U"))
+            if not unmarked.proper:
+                raise InputError(
+                    f"The prior on U is {unmarked.kind}, under which an occasion with a poorly known p has no mean "
+                    'abundance. Give each U a proper prior, such as U = "DiscreteUniform(0, 2000)".'
+                )
+            common["reports"] = {"N": reports["N"], "B": by_time("B")} | survival.tally_labels(occasions)
+            return UnmarkedStudy(unmarked=unmarked, **common)
         if self.conditional:
             return ConditionalStudy(caught=_caught(survey, grouping), **common)
         return FullStudy(total=PopulationSize.of("N_super", priors, Quantity(axes)), **common)
@@ -184,6 +201,7 @@ class Grouping(NamedTuple):
         covariates = {
             name: Variable("group", each.values[groups.examples]) if each.dims == ("animal",) else each
             for name, each in survey.covariates.items()
+            if name in columns or each.dims != ("animal",)
         }
         coords = {"group": numbered(1, len(groups.examples)), "occasion": survey.coords["occasion"]}
         by_group = dataclasses.replace(survey, coords=coords, observed={}, covariates=covariates, lines=None)

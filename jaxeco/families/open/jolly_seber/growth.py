@@ -32,16 +32,20 @@ from jaxeco.terms.links import log_probabilities, sigmoid, softplus
 from jaxeco.terms.node import Arrays, Node, static
 from jaxeco.terms.priors.given import POSITIVE, Priors
 from jaxeco.terms.priors.text import Prior
+from jaxeco.terms.shares import PartlyFixedShares, fixable_shares
 
 RATES = {"rate": ["phi", "f"]}
+FEWEST_BIRTHS = 1e-30
+"""Keeps the arithmetic finite where lambda is below phi, which the likelihood then rules out."""
 DENSITY_PRIOR = "Normal(0, 0.5)"
 
 
 class Growth(Node):
-    """One of `f`, `entry` and `shares` is set. Values are on [interval, group] or [occasion, group]."""
+    """One of `f`, `rate`, `entry` and `shares` is set. Values are on [interval, group] or [occasion, group]."""
 
     phi: Predictor
     f: Predictor | None = None
+    rate: Predictor | None = None  # lambda, by the formula `growth`
     entry: Predictor | None = None  # The log of entries in one unit of time, over the share present at first.
     shares: Parameter | None = None
     share_of: Lookup | None = None
@@ -65,7 +69,7 @@ class Growth(Node):
         starts = grid.cut("occasion", slice(None, -1))
 
         def predictor(name: str, link: Link) -> Predictor:
-            varies = correlated or name in crowded or name == "entry"
+            varies = correlated or name in crowded or name in ("entry", "growth")
             return Predictor.of(name, formulas[name] or "~ 1", starts, priors, link, varies).transposed()
 
         growth = cls(
@@ -75,6 +79,10 @@ class Growth(Node):
             intervals=intervals,
             shape=(starts.shape[1], starts.shape[0]),
         )
+        if priors.mentions("U"):
+            return growth
+        if formulas["growth"] is not None:
+            return growth.replace(rate=predictor("growth", LOG))
         if formulas["f"] is not None or correlated or crowded:
             return growth.replace(f=predictor("f", LOG))
         free_by = grouping if formulas["entry"] is None else _free_by(formulas["entry"], starts, grouping)
@@ -86,8 +94,12 @@ class Growth(Node):
         quantity = Quantity(sets.axes | {"time": grid.coords["occasion"]})
         index = sets.index.T * grid.shape[1] + np.arange(grid.shape[1])[:, None]
         return growth.replace(
-            shares=Parameter.shares("entry", priors, quantity), share_of=Lookup.of(index, quantity.size)
+            shares=fixable_shares("entry", priors, quantity), share_of=Lookup.of(index, quantity.size)
         )
+
+    @property
+    def has_fixed_shares(self) -> bool:
+        return isinstance(self.shares, PartlyFixedShares)
 
     @property
     def derived_names(self) -> list[str]:
@@ -106,6 +118,9 @@ class Growth(Node):
 
     def _links(self, params: Arrays) -> tuple[Array, Array]:
         """logit(phi) and log(f)."""
+        if self.rate is not None:
+            births = jnp.maximum(self.rate(params) - self.phi(params), FEWEST_BIRTHS)
+            return jnp.broadcast_to(self.phi.linear(params), self.shape), jnp.broadcast_to(jnp.log(births), self.shape)
         assert self.f is not None
         links = jnp.stack([jnp.broadcast_to(rate.linear(params), self.shape) for rate in (self.phi, self.f)], 1)
         if self.process:
@@ -122,7 +137,7 @@ class Growth(Node):
 
     def rates(self, params: Arrays) -> tuple[Chance, Array]:
         """Survival over each whole interval, and the entry shares."""
-        if self.f is not None:
+        if self.f or self.rate:
             logit_phi, log_f = self._links(params)
             log_phi = log_probabilities(logit_phi)[0]
             gain = self._lengths * softplus(log_f - log_phi)
@@ -140,7 +155,7 @@ class Growth(Node):
 
     def derived(self, params: Arrays) -> Arrays:
         over_interval, entry = self.rates(params)
-        if self.f is not None:
+        if self.f or self.rate:
             logit_phi, log_f = self._links(params)
             phi, f = sigmoid(logit_phi), jnp.exp(log_f)
         else:

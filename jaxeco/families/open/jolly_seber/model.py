@@ -8,7 +8,8 @@ The likelihood is a multinomial for the first captures, times that of the CJS mo
 section 11.5). N_super is summed out. It is drawn afterwards, and with it the population at each occasion.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Self
 
 import jax
@@ -18,19 +19,22 @@ from jax import Array
 
 from jaxeco.errors import InputError
 from jaxeco.families.open import survival
+from jaxeco.families.open.confined import Confined
 from jaxeco.families.open.jolly_seber.coordinates import Seniority, shortcut
 from jaxeco.families.open.jolly_seber.counts import Rates, draw_counts, estimate_counts
 from jaxeco.families.open.jolly_seber.growth import Growth
+from jaxeco.families.open.tails import vanishing_orders
 from jaxeco.protocol.study import Study
 from jaxeco.sums import markov
 from jaxeco.sums.numerics import count_log, tally
 from jaxeco.sums.population import MOST_SIMULATED, PopulationSize
+from jaxeco.sums.tails import moment_limit
 from jaxeco.terms.draws import draw_failures
 from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.node import Arrays, static
 
 
-class JollySeberStudy(Study):
+class JollySeberStudy(Confined):
     growth: Growth
     p: Predictor  # [occasion, group]
     seniority: Seniority | None
@@ -67,7 +71,11 @@ class JollySeberStudy(Study):
         """Birth rates compound, so a start far out is very far out."""
         if self.seniority is not None:
             return super().first_position(key, data) / 2 + self.seniority.near(data["new"])
-        return super().first_position(key, data) / (1 if self.growth.f is None else 3)
+        return super().first_position(key, data) / (10 if self.growth.rate else 3 if self.growth.f else 1)
+
+    def is_possible(self, params: Arrays) -> Array | None:
+        """A population cannot shrink faster than its animals die."""
+        return jnp.all(self.growth.rate(params) > self.growth.phi(params)) if self.growth.rate else None
 
     def constrain(self, position: Array, hidden: Arrays, data: Arrays) -> tuple[Arrays, Array]:
         """The data fix entry[t] p[t] far better than either, so the sampler's shares are those of that product.
@@ -77,7 +85,7 @@ class JollySeberStudy(Study):
         if self.seniority is not None:
             return self.seniority.constrain(position)
         params, log_prior = super().constrain(position, hidden, data)
-        if self.growth.shares is None or self.p.shape[0] == 1:
+        if self.growth.shares is None or self.growth.has_fixed_shares or self.p.shape[0] == 1:
             return params, log_prior
         p = survival.chance(self.p.linear(params)).yes
         is_own = self.growth.shares.shape[:-1] == self.groups and p.shape[1] > 1
@@ -107,7 +115,10 @@ class JollySeberStudy(Study):
             _, phi, p = rates = self._rates(params)
             first = rates.first_capture
             firsts, log_seen = count_log(data["new"], first), jnp.log(first.sum(0))
-        return firsts.sum() + survival.log_recaptures(phi, p.later(), data) + self._log_marginal(data["seen"], log_seen)
+        total = (
+            firsts.sum() + survival.log_recaptures(phi, p.later(), data) + self._log_marginal(data["seen"], log_seen)
+        )
+        return total if (is_possible := self.is_possible(params)) is None else jnp.where(is_possible, total, -jnp.inf)
 
     def pointwise(self, params: Arrays, data: Arrays) -> tuple[Array, Array]:
         rates, group = self._rates(params), data["group"]
@@ -134,12 +145,37 @@ class JollySeberStudy(Study):
         means, variances = (self._labelled({name: pair[at] for name, pair in pairs.items()}) for at in (0, 1))
         return {name: (means[name], variances[name]) for name in pairs}
 
+    def number_seen(self, data: Arrays) -> Arrays:
+        known_alive = data["new"] + jnp.pad(data["caught"] + data["missed"], ((1, 0), (0, 0)))
+        return self._labelled({"N_super": data["seen"], "N": known_alive, "U": data["new"]})
+
+    def sample_size(self, params: Arrays, data: Arrays) -> Array:
+        """The number of captures, as in MARK."""
+        return jnp.sum(data["new"]) + jnp.sum(data["caught"])
+
+    def _moment_limits(self, orders: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> dict[str, np.ndarray]:
+        """`orders` takes each group's order as its p vanishes, and the number of groups whose p vanishes with it."""
+        caught, freq, (occasions, groups) = self.observed["captures"] > 0, self.observed["freq"], self._shape
+        group = self.observed[self.group_key] if self.group_key else np.zeros(len(freq), int)
+        recaptures = np.zeros((groups, occasions))
+        np.add.at(recaptures, group, (caught & (caught.cumsum(1) > 1)) * freq[:, None])
+        watched = np.ones(self._shape, bool) if self.watched is None else self.watched
+        each = vanishing_orders(self.p, recaptures.T, [watched & (np.arange(groups) == own) for own in range(groups)])
+        cells = np.zeros(self._shape, int) + (0 if self.p.cells is None else self.p.cells.index)
+        _, alike, counts = np.unique(cells, axis=1, return_inverse=True, return_counts=True)
+        limits = np.broadcast_to(orders(each, counts[alike.ravel()]), groups)
+        sizes = {"N_super": 1, "N": occasions, "U": occasions, "B": occasions - 1}
+        return {name: np.repeat(limits, size) for name, size in sizes.items()}
+
     def tallies(self, data: Arrays) -> Arrays:
         return survival.capture_tallies(data["captures"], data["weight"])
 
     def ready_to_simulate(self, truth: Mapping[str, np.ndarray]) -> Self:
         if np.any(np.abs(truth.get("correlation", 0)) > 1) or np.any(truth.get("process_sd", np.zeros(1)) < 0):
             raise InputError("In [truth], correlation lies between -1 and 1, and process_sd is 0 or more. Mend them.")
+        if self.growth.rate:
+            mend = "Keep growth above phi, in [truth] and in [priors]."
+            self.refuse_impossible_truth(truth, f"With these values or priors, births would be negative. {mend}")
         return super().ready_to_simulate(truth)
 
     def _lives(self, key: Array, params: Arrays, group: Array) -> tuple[Arrays, Arrays]:
@@ -164,7 +200,7 @@ class JollySeberStudy(Study):
         return histories | {"freq": exists.astype(int)} | ({self.group_key: group} if self.group_key else {})
 
 
-def _dealt(sizes: Array | np.ndarray, slots: int) -> Array:
+def dealt(sizes: Array | np.ndarray, slots: int) -> Array:
     """The group of each slot, when the groups take their `sizes` in turn."""
     return (jnp.arange(slots)[:, None] >= jnp.cumsum(jnp.ravel(sizes))[:-1]).sum(1)
 
@@ -179,10 +215,13 @@ class FullStudy(JollySeberStudy):
         return self.total.draw_given(key, seen.reshape(self.groups), log_seen.reshape(self.groups)).ravel()
 
     def simulate(self, key: Array, params: Arrays) -> tuple[Arrays, Arrays]:
-        group = _dealt(params["N_super"], self.total.capacity)
+        group = dealt(params["N_super"], self.total.capacity)
         exists = jnp.arange(len(group)) < jnp.sum(params["N_super"])
         histories, latents = self._lives(key, params, group)
         return self._observed(histories, exists, group), self._labelled(self._totals(latents, exists, group))
+
+    def moment_limits(self) -> dict[str, np.ndarray]:
+        return self._moment_limits(partial(moment_limit, self.total))
 
     def refuse_impossible(self, source: str) -> None:
         freq = self.observed["freq"]
@@ -202,6 +241,9 @@ class ConditionalStudy(JollySeberStudy):
     def _draw_total(self, key: Array, seen: Array, log_seen: Array) -> Array:
         return jnp.where(seen > 0, seen + draw_failures(key, jnp.maximum(seen, 1), log_seen), 0)
 
+    def moment_limits(self) -> dict[str, np.ndarray]:
+        return self._moment_limits(lambda orders, _: orders)
+
     def ready_to_simulate(self, truth: Mapping[str, np.ndarray]) -> Self:
         if not 0 < self.caught.sum() <= MOST_SIMULATED:
             raise InputError(f"From 1 to {MOST_SIMULATED:,} caught animals can be simulated. Set caught in [design].")
@@ -209,7 +251,7 @@ class ConditionalStudy(JollySeberStudy):
 
     def simulate(self, key: Array, params: Arrays) -> tuple[Arrays, Arrays]:
         """Animals come in batches, until enough of each group have been caught."""
-        group, caught = _dealt(self.caught, self.rows), jnp.asarray(self.caught, float)
+        group, caught = dealt(self.caught, self.rows), jnp.asarray(self.caught, float)
 
         def batch(state: tuple[Array, Array, Arrays, Arrays]) -> tuple[Array, Array, Arrays, Arrays]:
             number, have, kept, totals = state

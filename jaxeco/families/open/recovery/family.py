@@ -75,7 +75,7 @@ class Recovery(Family):
         years = survey.size("occasion")
         is_seber, intervals = self.f is None, surveys.intervals_of(survey)
         name, text = ("r", self.r or "~ 1") if is_seber else ("f", self.f or "~ 1")
-        grid = surveys.cohort_grid(survey, "release", first).where(np.arange(years) >= first[:, None])
+        grid = surveys.cohort_grid(survey, first, "release", "occasion").where(np.arange(years) >= first[:, None])
         columns = columns_of({"S": self.S, name: text}, grid.columns)
         numbers = [grid.columns[column] for column in columns if grid.columns[column].dtype != object]
         if any(len(values) > 1 for values in numbers):

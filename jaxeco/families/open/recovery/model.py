@@ -18,19 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxeco.errors import InputError
 from jaxeco.families.open import survival
+from jaxeco.families.open.confined import Confined
 from jaxeco.families.open.survival import Chance
-from jaxeco.protocol.study import Study
 from jaxeco.sums.numerics import count_log, tally
 from jaxeco.sums.thinning import binomial
 from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.node import Arrays, static
 
-MOST_PRIOR_DRAWS = 100_000
 
-
-class RecoveryStudy(Study):
+class RecoveryStudy(Confined):
     """What the two forms share. Releases of one `kind` have the same parameters."""
 
     reported: Predictor  # [year, kind]: r or f
@@ -148,35 +145,18 @@ class BrownieStudy(RecoveryStudy):
         still_out = 1 - jnp.cumsum(returns, 0) + returns
         return self._follow(key, returns / still_out, jnp.ones_like(returns))
 
-    def _is_possible(self, params: Arrays) -> Array:
+    def is_possible(self, params: Arrays) -> Array:
         return jnp.all((self._terms(params)[2][:, self.kind] > 0) | (self._year != self.first))
 
-    def draw_prior(self, key: Array, truth: Arrays) -> Arrays:
-        """The prior within the possible values, by rejection."""
-
-        def attempt(state: tuple[Array, Arrays]) -> tuple[Array, Arrays]:
-            return state[0] + 1, Study.draw_prior(self, jax.random.fold_in(key, state[0]), truth)
-
-        def is_rejected(state: tuple[Array, Arrays]) -> Array:
-            return (state[0] < MOST_PRIOR_DRAWS) & ~self._is_possible(state[1])
-
-        return jax.lax.while_loop(is_rejected, attempt, attempt((jnp.int32(0), {})))[1]
-
     def ready_to_simulate(self, truth: Mapping[str, np.ndarray]) -> Self:
-        fixed = {name: values for name, values in truth.items() if name in self.parameters}
-        if not _can_be_drawn(self, fixed):
-            raise InputError(
-                "With these values or priors of S and f, more bands would come back than were put on. "
-                "Keep f below 1 - S, in [truth] and in [priors]."
-            )
+        self.refuse_impossible_truth(
+            truth,
+            "With these values or priors of S and f, more bands would come back than were put on. "
+            "Keep f below 1 - S, in [truth] and in [priors].",
+        )
         return self
 
     def first_position(self, key: Array, data: Arrays) -> Array:
         """Near a small f, since most values of f and S together are impossible. The coordinates of f come first."""
         lowered = self.reported.blocks[0].size if self.reported.cells is not None else 1
         return super().first_position(key, data) / 3 - 2.0 * (np.arange(self.size) < lowered)
-
-
-@jax.jit
-def _can_be_drawn(study: BrownieStudy, truth: Arrays) -> Array:
-    return study._is_possible(study.draw_prior(jax.random.key(0), truth))

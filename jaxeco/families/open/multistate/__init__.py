@@ -1,0 +1,1 @@
+"""The multistate family. model.py has the mathematics."""

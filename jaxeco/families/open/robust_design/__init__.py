@@ -1,0 +1,1 @@
+"""The robust_design family. model.py has the mathematics."""
