@@ -243,7 +243,7 @@ class DistanceStudy(DistanceSampling):
     @property
     def uncounted_parameters(self) -> int:
         """Distance counts none for the level of density."""
-        return int(self.density is not None)
+        return int(self.density is not None and self.density.blocks[0].size > 0)
 
     def maximum_cautions(self, estimates: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
         """The errors of density and N already allow for the variation between lines, and those of slopes do not."""

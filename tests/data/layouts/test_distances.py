@@ -86,7 +86,11 @@ def test_the_time_of_a_sighting_is_no_survey():
 
 def test_keeping_a_year_drops_the_effort_of_other_years_and_keeping_a_species_does_not():
     values = [1, 2, 1, 1, 1]
-    assert effort_of(read(walks(Year=values), keep={"Year": 2})) == 2
+    year = read(walks(Year=values), keep={"Year": 2})
+    assert effort_of(year) == 2 and "2 of 3 transects have no row of the Year" in warnings_of(year)["effort_in_doubt"]
+    assert effort_of(read(walks(sex=[*"ffmmm"]), keep={"sex": "f"})) == 6
+    listed = {"sites": pd.DataFrame({"transect": [*"abcd"], "effort": 2}), "keep": {"Year": 2}}
+    assert effort_of(read(walks(Year=values).drop(columns="effort"), **listed)) == 8
     assert effort_of(read(walks(Spp=[2, 2, 1, 1, 1]), keep={"Spp": 2})) == 6
     table = walks(team=values)
     assert "team" in warnings_of(read(table, keep={"team": 2}))["effort_in_doubt"]

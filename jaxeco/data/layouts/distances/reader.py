@@ -91,7 +91,7 @@ def read_distances(
     kept = _measure(transects, own, labels, objects, if_repeated)
     objects = objects.take(kept[transects.of_row[objects.rows]])
     walks.check_walks(transects, repeats, strip.point)
-    walks.check_species(table, objects.rows, of_objects)
+    walks.check_species(table, objects.rows, [*of_objects, *source.keep])
     if evenly_spread:
         shapes.check_geometry(table.account, objects.distance, objects.freq, objects.strip)
     if not bins and SAMPLE in own and (strip.point or EFFORT in own):

@@ -52,6 +52,8 @@ def walked_rows(source: Source, of_objects: Collection[str], point: bool) -> tup
     for name in source.keep:
         column = whole.find(name)
         kinds[name] = "effort" if column is None else _what_it_describes(transects, column, of_objects)
+        if kinds[name] == "walk" and source.sites is not None:  # Then the other table says what was surveyed.
+            kinds[name] = "unknown"
     keep = {name: wanted for name, wanted in source.keep.items() if kinds[name] in ("effort", "walk")}
     walked = table if len(keep) == len(source.keep) else _with_roles(main_table(replace(source, keep=keep)), point)
     chosen = np.isin(walked.lines, table.lines)
@@ -59,9 +61,11 @@ def walked_rows(source: Source, of_objects: Collection[str], point: bool) -> tup
     kept, counted = (len(np.unique(of_row[np.isin(whole.lines, each.lines)])) for each in (table, walked))
     for name, kind in kinds.items():
         if kind == "walk" and counted < transects.count:
-            walked.account.note(
-                f"{transects.count - counted:,} transects have no row that keep chose, and do not count as effort. "
-                f"If one was surveyed in the chosen {name} and nothing was seen, give it a row with no distance."
+            walked.account.warn(
+                "effort_in_doubt",
+                f"In {whole.name}, {transects.count - counted:,} of {transects.count:,} transects have no row of the "
+                f"{name} that keep chose, and do not count as effort. If one was surveyed then and nothing was seen, "
+                f'give it a row with no distance. If none was, write columns = {{ survey = "{name}" }} in [data].',
             )
         elif kind == "unknown" and kept < counted:
             walked.account.warn(
@@ -99,17 +103,16 @@ def _what_it_describes(transects: Transects, column: str, of_objects: Collection
     """One of effort (it has one value a transect), walk (it tells surveys apart), object and unknown."""
     table, name = transects.table, squash(column)
     named = [*map(table.named, of_objects), column_of(table, SIZE), table.find("species"), table.find("detected")]
-    if column in named or SPECIES.fullmatch(name) or name == "detected":
+    if column in named or SPECIES.fullmatch(name) or _OF_OBJECTS.fullmatch(name):
         return "object"
     values = table.labels(column, missing=True)
     varies = transects.rows_with(values)[1].any()
     if pd.notna(values).all() and not varies:
         return "effort"
     if _names_walks(table, column):
-        table.require(pd.notna(values), column, "stands where keep needs to know the survey. Fill it in.")
-        return "walk"
+        return "walk" if pd.notna(values).all() else "unknown"
     is_observer = column == table.find("observer") and table.find("detected")
-    return "object" if is_observer or _OF_OBJECTS.fullmatch(name) or pd.isna(values).any() else "unknown"
+    return "object" if is_observer or pd.isna(values).any() else "unknown"
 
 
 def _names_walks(table: Table, column: str) -> bool:
@@ -231,8 +234,9 @@ def visits_of(transects: Transects, labels: np.ndarray, point: bool) -> np.ndarr
     return None
 
 
-def check_species(table: Table, seen: np.ndarray, modelled: Collection[str]) -> None:
-    for column in table.others(map(table.named, modelled)):
+def check_species(table: Table, seen: np.ndarray, named: Collection[str]) -> None:
+    """`named` are the columns that the model or `keep` has dealt with."""
+    for column in table.others(map(table.named, named)):
         if SPECIES.fullmatch(squash(column)) and column not in map(table.find, table.account.asked):
             names = pd.Series(table.labels(column, missing=True)[seen]).value_counts().index
             if len(names) > 1:
