@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-GROUPS = ("closed", "latent", "open", "sites", "distance", "harvest")
+GROUPS = ("closed", "latent", "open", "sites", "distance", "harvest", "spatial")
 FAMILY_HOMES = {
     name: f"families.{group}.{home}"
     for group in GROUPS

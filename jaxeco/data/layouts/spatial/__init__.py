@@ -1,0 +1,1 @@
+"""Captures at detectors whose places are known."""
