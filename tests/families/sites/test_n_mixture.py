@@ -181,6 +181,8 @@ def test_a_total_that_rests_on_the_prior_is_a_warning():
     study = bind(je.NMixture(), Y)
     assert not study.cautions({"N_total": np.arange(20, 40)})
     assert [code for code, _ in study.cautions({"N_total": np.arange(20, 400)})] == ["abundance_not_separated"]
+    assert not study.maximum_cautions(arrays(N_total=30))
+    assert [code for code, _ in study.maximum_cautions(arrays(N_total=60))] == ["abundance_not_separated"]
 
 
 def test_two_observers_drop_their_three_counts_together():

@@ -21,6 +21,15 @@ def of_separation(totals: np.ndarray) -> list[tuple[str, str]]:
     return [("abundance_not_separated", message)] if high > WIDEST_TOTAL * max(low, 1) else []
 
 
+def of_unseen(seen: float, total: float) -> list[tuple[str, str]]:
+    """For a maximum, which has no draws: the least that the counts allow, against the estimate at the same sites."""
+    message = (
+        f"The estimate of abundance is {total / max(seen, 1):.1f} times the least that the counts allow. At so low a "
+        f"detection it rests on the distribution of N, and its interval is unreliable. {_MEND}"
+    )
+    return [("abundance_not_separated", message)] if total > WIDEST_TOTAL * max(seen, 1) else []
+
+
 def of_bound(bound: int) -> list[tuple[str, str]]:
     message = (
         f"A site's abundance was summed up to {bound:,}, the most that this survey's size allows, and the fit still "

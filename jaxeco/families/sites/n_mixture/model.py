@@ -112,6 +112,13 @@ class MixtureStudy(VisitedStudy):
         totals = draws["N_total"].reshape(-1, len(self.placed))
         return super().cautions(draws) + cautions.of_separation(totals)
 
+    def maximum_cautions(self, estimates: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
+        y = self.observed["y"]
+        seen = y.max(-1) if self.counting.protocol == "repeated" else y.sum(-1)
+        share = np.mean(self.surveyed.any(0)[self.placed])
+        found = cautions.of_unseen(float(seen.sum()), share * np.sum(estimates["N_total"]))
+        return super().maximum_cautions(estimates) + found * (self.counting.protocol != "presence")
+
     def first_position(self, key: Array, data: Arrays) -> Array:
         """Rates start near the counts, since far below them the chance of the data is too small to hold."""
         level, shifts = jnp.log1p(data["seen"].sum() / jnp.maximum(jnp.any(self.surveyed, 0).sum(), 1)), []
