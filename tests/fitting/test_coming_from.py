@@ -29,7 +29,8 @@ def unmarked(model):
 def distance(model):
     fit = quietly(je.fit, model, method="ml")
     p, N = (fit.summary().loc[name] for name in ("p", "N"))
-    return [fit.run["aic"], p["estimate"], N["estimate"], N["se"] / N["estimate"]]
+    assert f"here {quietly(je.fit, model.replace(density=None), method='ml').run['aic']:.3f}," in PAGE
+    return [p["estimate"], N["estimate"], N["se"] / N["estimate"]]
 
 
 def jags(model):
