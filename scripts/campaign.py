@@ -53,9 +53,12 @@ def main() -> None:
 
     parser = arguments(__doc__, "campaign")
     parser.add_argument("families", nargs="*", default=FAMILIES)
+    parser.add_argument("--strategy", default="auto")
+    parser.add_argument("--precision", default="double")
     options = parser.parse_args()
     warnings.simplefilter("ignore", je.InferenceWarning)
     common = {"seed": SEED, "false_alarm": FALSE_ALARM / len(all_examples(FAMILIES)), "report": False, "quiet": True}
+    common |= {"strategy": options.strategy, "precision": options.precision}
     rows, surprises = [], 0
     for family in options.families:
         runs = [(name, each.model, None, each.datasets) for name, each in all_examples([family]).items()]
@@ -68,8 +71,10 @@ def main() -> None:
             rows.append(row(name, result))
             print(*rows[-1].values(), file=sys.stderr, flush=True)
     print(markdown(rows))
-    surprises += slips.report([family for family in options.families if family in BUILT_IN], options.out / "slips")
-    print(f"Exact posteriors were declared wrong in {once(options.out, 'exact', false_alarms)} of {EXACT_RUNS} runs.")
+    if (options.strategy, options.precision) == ("auto", "double"):
+        surprises += slips.report([family for family in options.families if family in BUILT_IN], options.out / "slips")
+        wrong = once(options.out, "exact", false_alarms)
+        print(f"Exact posteriors were declared wrong in {wrong} of {EXACT_RUNS} runs.")
     sys.exit(bool(surprises))
 
 
