@@ -5,6 +5,7 @@ negative-binomial    Poisson with a gamma rate: mean lambda, variance lambda + l
 zero-inflated        0 with probability zero_inflation, and otherwise Poisson: mean (1 - zero_inflation) lambda
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jax import Array
 
 from jaxeco.terms.draws import draw_poisson
 from jaxeco.terms.formulas.predictor import Predictor
-from jaxeco.terms.gamma import log_factorial, log_rising
+from jaxeco.terms.gamma import LOG_ROOT_TWO_PI, log_rising
 from jaxeco.terms.links import log_probabilities
 from jaxeco.terms.node import Arrays, Node
 
@@ -63,10 +64,10 @@ class Abundance(Node):
     def log_mass(self, params: Arrays, count: Any) -> Array:
         log_rate = self.rate.linear(params)
         if self.concentration is None:
-            return count * log_rate - jnp.exp(log_rate) - log_factorial(count)
+            return count * log_rate - jnp.exp(log_rate) - log_whole_factorial(count)
         shape = self.concentration(params)
         log_more, log_stop = log_probabilities(log_rate - jnp.log(shape))
-        return log_rising(shape, count) - log_factorial(count) + count * log_more + shape * log_stop
+        return log_rising(shape, count) - log_whole_factorial(count) + count * log_more + shape * log_stop
 
     def log_step(self, params: Arrays, count: Array) -> Array:
         """log Pr(N = count + 1) - log Pr(N = count)"""
@@ -97,3 +98,13 @@ class Abundance(Node):
         if self.zero_inflation is None:
             return count
         return jnp.where(jax.random.bernoulli(zero_key, self.zero_inflation(params)[0], shape), 0, count)
+
+
+def log_whole_factorial(count: Any) -> Array:
+    """log(count!) for whole numbers, with one logarithm where `log_factorial` has two. Large counts wait on it."""
+    z = jnp.maximum(count, 8) + 1
+    w = 1 / (z * z)
+    value = (z - 0.5) * jnp.log(z) - z + LOG_ROOT_TWO_PI + (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w / 1680))) / z
+    for small in range(8):
+        value = jnp.where(count == small, math.lgamma(small + 1), value)
+    return jnp.where(count < 0, jnp.inf, value)

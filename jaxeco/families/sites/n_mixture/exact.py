@@ -23,8 +23,8 @@ from jaxeco.terms.draws import draw_log_concave
 from jaxeco.terms.node import Arrays
 
 MOST_OVERLAP = 32
-NODES, NODES_BELOW = 48, 20
-HALVINGS = 26
+NODES, NODES_BELOW = 40, 17
+HALVINGS = 18
 
 
 class ExactStudy(MixtureStudy):

@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxeco.families.sites.n_mixture.distributions import log_whole_factorial
 from jaxeco.sums.numerics import log1mexp
 from jaxeco.sums.thinning import binomial
 from jaxeco.terms.formulas.predictor import Predictor
@@ -68,7 +69,7 @@ class Counting(Node):
         if self.protocol == "presence":
             return jnp.where(count < data["seen"], -jnp.inf, 0)
         taken = data["taken"]
-        return len(taken) * log_factorial(count) - log_factorial(count[:, None] - taken).sum(1)
+        return len(taken) * log_whole_factorial(count) - log_whole_factorial(count[:, None] - taken).sum(1)
 
     def simulate(self, key: Array, params: Arrays, present: Array, surveyed: Any) -> Array:
         uniform, p = jax.random.uniform(key, surveyed.shape), self.p(params)
