@@ -69,7 +69,7 @@ def _note_idle_spellings(table: Table, source: Source) -> None:
     cells = [*pd.unique(table.cells.to_numpy(object).ravel()), *table.columns]
     texts = [cell for cell in cells if isinstance(cell, str)]
     is_met = {
-        "decimal": any(re.search(r"[.,]\d", cell) for cell in texts),
+        "decimal": any(re.fullmatch(r"\W?[\d\s]*[.,]\d.*", cell) for cell in texts),
         "dates": any(re.match(r"\D*\d\d?\W+\d\d?\W+\d\d", cell) for cell in texts),
         "missing": not table.spelling.missing.isdisjoint(map(fold, cells)),
     }

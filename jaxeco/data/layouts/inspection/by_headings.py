@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco.data.layouts.distances.measures import band_of
 from jaxeco.data.layouts.distances.reader import BIN_HEADING
 from jaxeco.data.layouts.histories.captures import animal_column
 from jaxeco.data.layouts.histories.occasions import occasion_column
@@ -103,13 +104,12 @@ def distances(table: Table) -> list[Guess]:
     if bins:
         guess.model["cutpoints"] = [float(bins[0][1]), *(float(found[2]) for found in bins)]
         return [guess.with_columns(roles | {"counts": [found[0] for found in bins]})]
-    bands = [re.findall(r"\d+(?:\.\d+)?", label or "") for label in set(table.labels(column or "", missing=True))]
-    is_text = column and np.isnan(table.try_numbers(column)[0]).all()
-    if ends := {float(end) for band in bands if is_text and len(band) == 2 for end in band}:
+    bands = [band_of(label) for label in set(table.labels(column or "", missing=True)) if label]
+    if ends := {float(end) for band in bands if band for end in band[:2] if np.isfinite(end)}:
         guess.model["cutpoints"] = sorted(ends)
     elif column and re.search("class|band|bin|cat", column.lower()):
-        guess.notes.append(f"If {column} numbers the bands, give the ends of each in columns distbegin and distend.")
-    if column and not ends and (furthest := np.nanmax(table.try_numbers(column)[0], initial=0)):
+        guess.notes.append(f"{column} seems to number the bands. Give their ends, as cutpoints = [0, 25, 50, 100].")
+    elif column and (furthest := np.nanmax(table.try_numbers(column)[0], initial=0)):
         guess.model["truncation"] = float(furthest)
         guess.remarks["truncation"] = "The largest distance. It is usual to leave out the furthest 5 to 10%."
     if table.find("observer") and table.find("detected"):
