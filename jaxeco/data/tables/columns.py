@@ -260,10 +260,15 @@ def check_slots(table: Table, slots: Sequence[Slot]) -> None:
 
 def _warn_of_misspelt(table: Table, slots: Sequence[Slot]) -> None:
     """A slip in one heading, as in Vist 3, would leave its occasion out."""
-    stem = NUMBERED.fullmatch(slots[0].column)
-    for name, (slot, *more) in stems(table).items() if stem else []:
-        is_near = len(name) > 1 and SequenceMatcher(None, squash(name), squash(stem[1] if stem else "")).ratio() >= 0.6
-        if is_near and not more and slot.visit not in {each.visit for each in slots}:
+    groups = stems(table)
+    stem = next((name for name, group in groups.items() if group == list(slots) and len(name) > 2), None)
+    if stem is None:
+        return
+    numbers = {int(slot.visit) for slot in slots}
+    vacant = {number + step for number in numbers for step in (-1, 1)} - numbers
+    for name, (slot, *more) in groups.items():
+        is_near = SequenceMatcher(None, squash(name), squash(stem)).ratio() >= 0.6
+        if is_near and not more and int(slot.visit) in vacant and looks_binary(table, [slot.column]):
             table.account.warn(
                 "unused_column",
                 f"{table.name}: column {slot.column} was not read with {slots[0].column}, {slots[1].column}, ... If "

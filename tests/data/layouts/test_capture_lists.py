@@ -79,6 +79,13 @@ def test_what_the_file_puts_in_doubt_is_a_warning(columns, timed, says):
     assert says in warned(read(columns, timed))
 
 
+@pytest.mark.parametrize(
+    "names", [("2023-06-01_2023-06-14", "2023-06-15_2023-06-28", "sex"), ("y1", "y2", "yr3"), ("det1", "det2", "date9")]
+)
+def test_sound_headings_give_no_warning(names):
+    assert not warned(read(dict(zip(names, ([1, 1], [0, 1], [1, 0]), strict=True))))
+
+
 def test_intervals_from_dates():
     beside = {"Tag": TAGS, "Session": OCCASION + 1, "Date": UNEVEN}
     assert not warned(read(beside)) and not warned(read(beside, True, intervals=[1, 1, 1]))

@@ -81,9 +81,12 @@ def _sites(table: Table, codes: np.ndarray, has_seasons: bool) -> list[Guess]:
     for guess in plain:
         guess.data["format"] = "counts"
     note = 'The cells go above 1. To take any such cell for a detection, use "occupancy" with format = "counts".'
-    counts = [Guess("n_mixture", [note]), Guess("n_mixture", [note], {"phi": "~ 1", "recruits": "~ 1"})]
+    counts = [
+        Guess("n_mixture", [note, "For removals, or two observers, set protocol."]),
+        Guess("n_mixture", [note], {"phi": "~ 1", "recruits": "~ 1"}),
+    ]
     states = Guess("multistate_occupancy", [note, '1 and 2 are taken for states. If they are counts, use "n_mixture".'])
-    return [states] * bool(np.nanmax(codes) == 2 and 2 * (codes == 2).sum() > (codes == 1).sum()) + counts + plain
+    return [states] * bool(np.nanmax(codes) == 2 and 4 * (codes == 2).sum() > (codes == 1).sum()) + counts + plain
 
 
 def _animals(codes: np.ndarray) -> list[Guess]:

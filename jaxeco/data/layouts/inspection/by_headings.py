@@ -13,7 +13,7 @@ from jaxeco.data.layouts.history_text import HISTORY_NAMES
 from jaxeco.data.layouts.inspection.guess import Guess, Question, first, headed
 from jaxeco.data.layouts.recoveries import BANDED_NAMES
 from jaxeco.data.tables import columns as wide
-from jaxeco.data.tables.roles import days_of
+from jaxeco.data.tables.roles import codes_of, days_of
 from jaxeco.data.tables.table import Table
 from jaxeco.errors import listing
 
@@ -140,11 +140,9 @@ def harvests(table: Table) -> list[Guess]:
 def camera_records(table: Table) -> list[Guess]:
     """What was seen, where and when, with no row for a day on which nothing was."""
     species = first(headed(table, "^(species|scientificname|commonname)$"))
-    if (
-        not species
-        or not headed(table, "station|camera|deployment|^site|location|^plot|^point|id$")
-        or animal_column(table)
-    ):
+    if not species or not headed(table, "station|camera|deployment|^site|location|^plot|^point|id$"):
+        return []
+    if (marks := animal_column(table)) and (codes_of(table, marks) >= 0).mean() > 0.5:
         return []
     counts = wide.response_column(table)
     if (counts and (wide.try_codes(table, counts)[0] == 0).any()) or wide.binary_stems(table):
