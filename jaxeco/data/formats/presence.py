@@ -108,7 +108,7 @@ def _endings(lines: _Lines, surveys: int) -> list[str]:
         what = "the number of surveys in each season"
         seasons, _, methods = lines.take(what).partition(";")
         if methods.strip() not in ("", "0", "1"):
-            raise lines.error("these are multi-method data, and jaxeco has no multi-method model. Pool the methods.")
+            raise lines.error("these are multi-method data, which are not read from a .pao. Save them as a table.")
         counts = [count for count in lines.whole(re.split(r"[\s,]+", seasons.strip(" \t,")), what) if count]
         if len(counts) == 1 and surveys % counts[0] == 0:
             counts *= surveys // counts[0]

@@ -161,8 +161,8 @@ def _capthist(item: RValue, name: str) -> Columns:
     """secr's (animal, occasion, detector), where a negative entry is a death on capture. Detectors are pooled."""
     if not item.shape or (item.get("intervals") is not None and not item.get("intervals").all()):
         raise InputError(
-            f"{name} has occasions within sessions. That is the robust design, which jaxeco has no model for. "
-            "In R, pool each session into one occasion with secr's reduce() and join(), or save one session."
+            f"{name} has occasions within sessions. For the robust design, save a table with the columns animal, "
+            "season and occasion. For other models, pool each session with secr's reduce() and join(), or save one."
         )
     captures = np.nan_to_num(item.array()).reshape(*item.shape[:2], -1)
     return [

@@ -67,7 +67,7 @@ def answer_for_formats(table: Table, source: Source) -> Table:
 
 def _note_idle_spellings(table: Table, source: Source) -> None:
     cells = [*pd.unique(table.cells.to_numpy(object).ravel()), *table.columns]
-    texts = [cell for cell in cells if isinstance(cell, str)]
+    texts = [cell for cell in cells if isinstance(cell, str) and not re.fullmatch("[01.]{4,}", cell)]  # Not histories.
     is_met = {
         "decimal": any(re.fullmatch(r"\W?[\d\s]*[.,]\d.*", cell) for cell in texts),
         "dates": any(re.match(r"\D*\d\d?\W+\d\d?\W+\d\d", cell) for cell in texts),

@@ -71,6 +71,7 @@ def test_the_contents_decide_the_roles(columns, roles):
         ({"y1": [1, 0, 1], "y2": [0, 1, 1], "animals": [31, 12, 5]}, False, 'freq = "animals"'),
         ({"id": ["a", "b", "a"], "y1": [1, 1, 0], "y2": [0, 1, 1]}, False, "a is in row 1, row 3"),
         ({"site": list("abcde"), "y1": 1, "y2": [0, 1, 0, 1, 1]}, False, "rows are sites"),
+        ({"y1": [1] * 60, "y2": [1, None] * 30}, True, "no animal was ever missed"),
         ({"Visit 1": [1, 1], "Visit 2": [0, 1], "Vist 3": [1, 0]}, False, "Vist 3"),
         ({"y1": [1], "y2": [1], "y3": [0]} | {f"date.{j + 1}": [UNEVEN[j]] for j in range(3)}, True, "2, 22 days"),
     ],

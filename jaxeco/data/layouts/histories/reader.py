@@ -28,6 +28,7 @@ from jaxeco.data.tables.table import Table
 from jaxeco.errors import InputError, listing, whole_number
 
 _ROLES = ("animal", "id", "occasion", *wide.RESPONSE_ROLES, "ch", "freq", "lost")
+FEWEST_WITHOUT_A_MISS = 100
 _KINDS_OF_ANIMAL = ("site", "plot", "area", "colony", "group", "species", "sex")
 
 
@@ -174,6 +175,12 @@ def _from_wide(
     table, freq, lost = table.without(freq == 0, "with a count of 0"), freq[freq > 0], lost[freq > 0]
     captures = np.stack([capture_codes(table, slot.column, codes, source.format == "counts") for slot in slots], axis=1)
     wide.check_zeros(table, captures, [slot.column for slot in slots])
+    if captures.size >= FEWEST_WITHOUT_A_MISS and not (captures == 0).any():
+        table.account.warn(
+            "no_misses",
+            f"{table.name} has no 0 in its histories, so no animal was ever missed. If another code or NA means that "
+            "it was not seen, as in data for BUGS, write 0 for that.",
+        )
     if table.facts.get("text") and source.format is None:
         _refuse_live_dead(table, captures)
     if not (seen := (captures > 0).any(axis=1)).all():
