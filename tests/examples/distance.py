@@ -170,7 +170,7 @@ EXAMPLES = [
     Example("trials", je.Distance(observers="trial", **ONE_LINE, priors=COVERED | SIGHTING | {"sigma": SIGMA})),
 ]
 SLIPS = {
-    "a lost constant in the chance of being seen": ("jnp.log1p(-self._inner)", "jnp.log1p(-self._inner) + 0.2"),
+    "a lost constant in the chance of being seen": ("jnp.log1p(-self._inner)", "jnp.log1p(-self._inner) - 0.2"),
     "a line's factor without its count": (
         "- (k + counts) * jnp.log1p(expected / k))",
         "- k * jnp.log1p(expected / k))",
