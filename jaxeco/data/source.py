@@ -9,7 +9,6 @@ from typing import Any
 from jaxeco.errors import InputError, choices
 
 TABLES = ("file", "sites", "neighbours", "planned", "deployments", "detectors", "mask", "usage")
-KEYS_OF_SITES = ("sites", "neighbours", "seasons", "species")
 DAYS_IN = {"days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 FORMATS = ("live", "live-dead", "counts")
 
