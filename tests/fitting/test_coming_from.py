@@ -29,8 +29,14 @@ def unmarked(model):
 def distance(model):
     fit = quietly(je.fit, model, method="ml")
     p, N = (fit.summary().loc[name] for name in ("p", "N"))
-    assert f"here {quietly(je.fit, model.replace(density=None), method='ml').run['aic']:.3f}," in PAGE
+    even = quietly(je.fit, model.replace(density="~ 1"), method="ml")
+    assert f"here {even.run['aic']:.3f}," in PAGE
     return [p["estimate"], N["estimate"], N["se"] / N["estimate"]]
+
+
+def secr(model):
+    summary = quietly(je.fit, model, method="ml").summary()
+    return [*summary.loc["density", ["estimate", "se"]], *summary["estimate"][["g0", "sigma"]]]
 
 
 def jags(model):
@@ -39,7 +45,7 @@ def jags(model):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("example", [mark, unmarked, distance, jags], ids=lambda example: example.__name__)
+@pytest.mark.parametrize("example", [mark, unmarked, distance, secr, jags], ids=lambda example: example.__name__)
 def test_the_page_has_the_numbers_that_the_example_gives(shared, example):
     section = next(each for each in PAGE.split("\n## ") if each.casefold().startswith(example.__name__))
     settings = tomllib.loads(re.search(r"```toml\n(.*?)```", section, re.DOTALL)[1])
