@@ -98,6 +98,15 @@ class VisitedStudy(Study):
     def stands_for(self, simpler: Self) -> bool:
         return np.array_equal(self.placed, simpler.placed)
 
+    def levels_of(self, *names: str) -> np.ndarray:
+        """1 at the coordinates that raise these parameters everywhere: all their cells, or else their intercept."""
+        is_level = [
+            block.name in names or (block.name.removesuffix("_coef") in names and at == 0)
+            for block in self.free_blocks
+            for at in range(block.size)
+        ]
+        return np.array(is_level, float)
+
     def some_draws(self, draws: Mapping[str, np.ndarray], most: int) -> Arrays:
         """The parameters at draws that are evenly spread, on one axis whatever axes they came on."""
         flat = {name: np.reshape(draws[name], (-1, *each.shape)) for name, each in self.parameters.items()}

@@ -12,7 +12,7 @@ import jaxeco as je
 from jaxeco.inference import runtime
 from tests.examples.dynamic_occupancy import bernoulli, paths, wide
 from tests.families.sites.sites import assert_drawn_with, bind, log_likelihood, logits, reports
-from tests.fits import made_up
+from tests.fits import made_up, quietly
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -142,3 +142,12 @@ def test_pooled_detection_is_separate_detection_with_a_shared_prior():
 def test_refusals(make, data, message):
     with pytest.raises(je.InputError, match=message):
         make().bind_to_fit(make().survey(data))
+
+
+@pytest.mark.slow
+def test_every_chain_finds_the_mode_with_p_above_false_positive(shared):
+    """With psi by year, the water voles have a low mode on the wrong side. unmarked's maximum has p = 0.83."""
+    model = je.Occupancy(psi="~ C(year)", false_positive="~ 1")
+    fit = quietly(model.fit, shared / "data/water_vole/water_vole.csv", chains=16, draws=50, warmup=150)
+    by_chain = fit.tree["posterior"]["p"].mean("draw").values
+    assert by_chain.min() > 0.7

@@ -121,12 +121,8 @@ class MixtureStudy(VisitedStudy):
 
     def first_position(self, key: Array, data: Arrays) -> Array:
         """Rates start near the counts, since far below them the chance of the data is too small to hold."""
-        level, shifts = jnp.log1p(data["seen"].sum() / jnp.maximum(jnp.any(self.surveyed, 0).sum(), 1)), []
-        for block in self.free_blocks:
-            is_first = np.arange(block.size) == 0
-            name = block.name.removesuffix("_coef")
-            shifts.append((name in ("abundance", "recruits")) * (is_first | (name == block.name)))
-        return super().first_position(key, data) / 2 + level * np.concatenate([np.zeros(0), *shifts])
+        level = jnp.log1p(data["seen"].sum() / jnp.maximum(jnp.any(self.surveyed, 0).sum(), 1))
+        return super().first_position(key, data) / 2 + level * self.levels_of("abundance", "recruits")
 
 
 def expected_by_season(first: Any, changes: list[Any], seasons: int) -> Array:

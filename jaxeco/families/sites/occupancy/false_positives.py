@@ -73,12 +73,16 @@ class FalsePositiveStudy(StatesStudy):
     def disorder(self, params: Arrays) -> Array:
         """Minus the log of a factor of the prior, which is 1 where the gap is positive and falls fast beyond.
 
-        Telling the two states apart gains about gap ** 2 / 32 a visit at most, so twice that leaves no mirror mode,
-        and is no steeper than the likelihood itself. It sits beside the likelihood so that a maximum obeys it too.
+        Telling the two states apart gains about gap ** 2 / 32 a visit at most, so twice that sinks the mirror mode, and
+        is no steeper than the likelihood itself. It sits beside the likelihood so that a maximum obeys it too.
         """
         if self.certain is not None:
             return jnp.zeros(())
         return jnp.maximum(jnp.sum(self.surveyed) / 16, 10) * jnp.minimum(self.gap(params), 0) ** 2
+
+    def first_position(self, key: Array, data: Arrays) -> Array:
+        """Well on the right side: covariates of psi leave a low ledge on the wrong one, which can hold a chain."""
+        return super().first_position(key, data) / 3 + self.levels_of("p") - 1.5 * self.levels_of("false_positive")
 
     def draw_prior(self, key: Array, truth: Arrays) -> Arrays:
         def attempt(state: tuple[Array, Array, Arrays]) -> tuple[Array, Array, Arrays]:
