@@ -146,6 +146,15 @@ def test_names_of_states_and_layouts_of_the_table_change_nothing():
     np.testing.assert_allclose(values, values[0])
 
 
+def test_the_order_of_covariates_in_formulas_and_tables_changes_nothing():
+    table = TABLE.assign(wing=TABLE["mass"][::-1].to_numpy())
+    one = bound(je.Multistate(phi="~ mass + wing", p="~ wing + mass"), table)
+    other = bound(je.Multistate(phi="~ wing + mass", p="~ mass + wing"), table[table.columns[::-1]])
+    first, second = [0.5, 0.1, -0.2], [0.5, -0.2, 0.1]
+    expected = value_at(one, phi_coef=first, p_coef=second, psi=PSI)
+    assert value_at(other, phi_coef=second, p_coef=first, psi=PSI) == pytest.approx(expected)
+
+
 def test_two_groups_with_their_own_parameters_are_two_fits():
     model = je.Multistate(phi="~ sex:state", p="~ sex:state", psi="~ sex")
     own = {"F": {"phi": PHI, "p": P, "psi": PSI}, "M": {"phi": P, "p": PHI, "psi": PSI[::-1]}}

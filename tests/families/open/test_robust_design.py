@@ -58,6 +58,12 @@ def test_abundance_counts_the_animals_caught_and_lost_and_scales_up_from_them():
     assert np.abs(z).max() < stats.norm.isf(FALSE_ALARM / 6)
 
 
+def test_a_design_beside_real_data_keeps_their_seasons_unless_it_states_its_own():
+    model = je.RobustDesign(data=SEASONS | {"file": TABLE})
+    assert model.survey_to_simulate({"releases": 10}).facts["visits"] == [2, 3, 2]
+    assert model.survey_to_simulate({"releases": 10, "seasons": [4, 4]}).facts["visits"] == [4, 4]
+
+
 def test_a_season_with_no_capture_is_named():
     study = bound(je.RobustDesign(data=SEASONS), pd.DataFrame({"ch": ["1000001", "0100000"]}))
     ((code, message),) = study.cautions({})

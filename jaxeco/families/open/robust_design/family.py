@@ -68,7 +68,7 @@ class RobustDesign(MarkedFamily):
         return planning.with_planned_intervals(blank_seasons(sizes, first), design, self.data)
 
     def plan_beside(self, design: Mapping[str, Any], real: Survey) -> Survey:
-        sizes = real.facts["visits"] if design["seasons"] == real.coords["season"] else as_list(design["seasons"])
+        sizes = as_list(design.get("seasons", real.facts["visits"]))
         full = {**design, "seasons": sizes, "occasions": len(sizes)}
         if sizes != real.facts["visits"]:
             return lend(self.plan(planning.beside(full, real, "season")), real, ())
