@@ -16,6 +16,7 @@ LARGEST_DENSE = 200
 FIRST_WINDOW = 10
 METRIC_SHARE = 0.8
 """The share of warm-up that tunes the metric. The rest settles the step size."""
+LARGEST_MISFIT = 0.15
 
 
 def is_dense(size: int) -> bool:
@@ -110,6 +111,12 @@ def _eigen(matrix: Any) -> tuple[Any, Any]:
     xp = matrix.__array_namespace__()
     values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(matrix).all((-2, -1), keepdims=True), matrix, 0))
     return values[..., None, :], vectors
+
+
+def looks_standard_normal(pairs: Any) -> Any:
+    """From draws and their gradients, [..., 2, draw, coordinate]. In a standard normal each is minus the other."""
+    moved = (pairs[..., 0, :, :].var(-2) > 0.25).all(-1)
+    return moved & (pairs.sum(-3).var(-2).mean(-1) < LARGEST_MISFIT) & (pairs.shape[-2] >= 2 * FIRST_WINDOW)
 
 
 def next_window_end(start: Any, warmup: Any) -> Any:

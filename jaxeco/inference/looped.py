@@ -14,7 +14,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxeco.inference import chain, nuts, runtime
-from jaxeco.inference.adaptation import Metric, StepSize, Window, is_dense, last_leaf, next_window_end
+from jaxeco.inference.adaptation import (
+    Metric,
+    StepSize,
+    Window,
+    is_dense,
+    last_leaf,
+    looks_standard_normal,
+    next_window_end,
+)
 from jaxeco.inference.chain import STATISTICS, Draw
 from jaxeco.inference.effort import Effort
 from jaxeco.inference.programs import Program
@@ -23,6 +31,8 @@ from jaxeco.terms.node import Arrays
 from jaxeco.xla_flags import say_if_too_late
 
 VALUES_IN_A_CALL = 2**16
+MORE_REJECTION = 4 / 3
+"""A near-normal posterior needs no caution, so its chain aims at an acceptance of 0.8 where others aim at 0.85."""
 
 
 class Start(NamedTuple):
@@ -71,9 +81,9 @@ def start(study: Study, data: Arrays, luck: Luck) -> Start:
     return Start(data, study.first_hidden(runtime.as_key(luck.hidden_key), data), position)
 
 
-def transitions(study: Study, each: tuple[Any, ...], warming: Array, target: Array) -> tuple[State, Rows]:
-    """`each` holds every chain's data, metric, state, noise and number of transitions."""
-    return lax.map(lambda one: _one_chain(study, warming, target, *one), each)
+def transitions(study: Study, each: tuple[Any, ...], warming: Array) -> tuple[State, Rows]:
+    """`each` holds every chain's target acceptance, data, metric, state, noise and number of transitions."""
+    return lax.map(lambda one: _one_chain(study, warming, *one), each)
 
 
 def _one_chain(
@@ -114,13 +124,14 @@ def begin_compiling(study: Study, shapes: Start, together: int) -> Program:
         return jax.ShapeDtypeStruct(shape, shapes.position.dtype)
 
     one = (
+        real(),
         shapes.data,
         Metric(real(size), real(size, size) if is_dense(size) else real(size)),
         State(real(size), StepSize(real(), real(), real()), shapes.hidden),
         Noise(real(length, size), jax.ShapeDtypeStruct((length, 4), np.uint32)),
         jax.ShapeDtypeStruct((), np.int32),
     )
-    return runtime.begun(transitions, study, stacked(one, together), np.bool_(True), real())
+    return runtime.begun(transitions, study, stacked(one, together), np.bool_(True))
 
 
 def stacked(shapes: Any, count: int) -> Any:
@@ -150,13 +161,14 @@ class Chains:
         self._program, self._study, self._generators = program, jax.device_put(study), generators
         self._together, self._length, self._size = program.returns[1].gradients.shape
         self._gradients, self._iteration = np.zeros(self._together, np.int64), 0
-        self._tick = tick
+        self._tick, self._running = tick, np.arange(self._together) < len(generators)
+        self._target = np.zeros(self._together)
         self._start(begin)
 
-    def sample(self, effort: Effort, draws: int) -> tuple[Draw, np.ndarray]:
+    def sample(self, effort: Effort, draws: int, stops_early: bool = False) -> tuple[Draw, np.ndarray]:
         """The draws, [chain, draw, ...], and the number of gradients that each chain took."""
         with np.errstate(all="ignore"):
-            self._warm_up(effort)
+            self._warm_up(effort, stops_early)
             kept, diverged = [], np.zeros((self._together, 1))
             for first, rows in self._run_until(effort.warmup + draws * effort.thin, effort):
                 picks = slice((effort.warmup - first - 1) % effort.thin, None, effort.thin)
@@ -179,7 +191,7 @@ class Chains:
         self._starts = starts = [begin(number, own) for number, own in enumerate(luck)]
         zeros = np.zeros((self._together, self._size))
         step_size = StepSize.start(np.full(self._together, chain.FIRST_STEP), self._size, 0)
-        wanting = np.arange(self._together) < len(starts)
+        wanting = self._running.copy()
         gradient = zeros.copy()
         for _ in range(chain.MOST_STARTS):
             padded = starts + starts[:1] * (self._together - len(starts))
@@ -188,7 +200,7 @@ class Chains:
             self._metric = Metric.diagonal(position, zeros + 1)
             if not self._size:
                 return
-            _, rows = self._call(self._no_noise(), wanting, False, 0.0)
+            _, rows = self._call(self._no_noise(), wanting, False)
             gradient[wanting] = rows.gradients[wanting, 0]
             wanting &= rows.draws[:, 0, -1] > 0
             if not wanting.any():
@@ -197,19 +209,25 @@ class Chains:
                 starts[number] = begin(number, Luck.of(self._size, self._generators[number]))
         self._metric = Metric.first(position.astype(float), gradient)
 
-    def _warm_up(self, effort: Effort) -> None:
+    def _warm_up(self, effort: Effort, stops_early: bool) -> None:
+        """With `stops_early`, a chain sits out the windows that follow one in which it met a near-normal posterior."""
+        everyone, self._target = self._running, np.full(self._together, effort.target_accept)
         while self._size and (end := int(next_window_end(np.array(self._iteration), effort.warmup))) > 0:
-            window = None
-            for _, rows in self._run_until(end, effort):
-                part = Window.of(np.stack([rows.draws[..., :-STATISTICS], rows.gradients], 1, dtype=float))
-                window = part if window is None else window.joined(part)
-            assert window is not None
-            whitened, found = (
-                np.asarray(each, float) for each in (self._state.whitened, self._state.step_size.average)
+            parts = self._run_until(end, effort)
+            pairs = np.concatenate(
+                [np.stack([rows.draws[..., :-STATISTICS], rows.gradients], 1) for _, rows in parts], 2
             )
-            self._metric = self._metric.retuned(window, whitened)
-            step_size = StepSize.start(np.exp(found), self._size, end)
-            self._state = State(np.zeros_like(whitened), step_size, self._state.hidden)
+            state = jax.tree.map(lambda leaf: np.asarray(leaf, float), self._state._replace(hidden={}))
+            metric = self._metric.retuned(Window.of(pairs.astype(float)), state.whitened)
+            tuned = State(0 * state.whitened, StepSize.start(np.exp(state.step_size.average), self._size, end), {})
+            self._metric, state = jax.tree.map(
+                lambda new, old: np.where(self._running, new.T, old.T).T, (metric, tuned), (self._metric, state)
+            )
+            self._state = state._replace(hidden=self._state.hidden)
+            if stops_early and not self._state.hidden:
+                self._running = self._running & ~looks_standard_normal(pairs)
+        self._target[~self._running] = 1 - (1 - effort.target_accept) * MORE_REJECTION
+        self._running = everyone
         for _ in self._run_until(effort.warmup, effort):
             pass
 
@@ -217,14 +235,17 @@ class Chains:
         """Yields the rows of some transitions at a time, after the number that came before them."""
         while (first := self._iteration) < end:
             count, noise = min(end - first, self._length), self._no_noise()
-            for number, generator in enumerate(self._generators):
+            for number in np.flatnonzero(self._running):
+                generator = self._generators[number]
                 noise.momentum[number, :count] = generator.standard_normal((count, self._size))
                 noise.words[number, :count] = generator.integers(2**32, size=(count, 4), dtype=np.uint32)
             noise.words[:, :count, 1] = last_leaf(first + np.arange(count), effort.warmup)
-            counts = count * (np.arange(self._together) < len(self._generators))
-            self._state, rows = self._call(noise, counts, first < effort.warmup, effort.target_accept)
+            counts = count * self._running
+            self._state, rows = self._call(noise, counts, first < effort.warmup)
             rows = jax.tree.map(lambda leaf, count=count: leaf[:, :count], rows)
-            self._gradients += rows.draws[..., -2].sum(1, dtype=np.int64) + (count if self._state.hidden else 1)
+            self._gradients += rows.draws[..., -2].sum(1, dtype=np.int64) + (
+                counts if self._state.hidden else counts > 0
+            )
             self._iteration += count
             self._tick(count)
             yield first, rows
@@ -233,7 +254,7 @@ class Chains:
         shape = self._together, self._length
         return Noise(np.zeros((*shape, self._size)), np.zeros((*shape, 4), np.uint32))
 
-    def _call(self, noise: Noise, counts: np.ndarray, warming: bool, target: float) -> tuple[State, Rows]:
-        each = self._data, self._metric, self._state, noise, counts.astype(np.int32)
-        state, rows = self._program(self._study, each, warming, target)
+    def _call(self, noise: Noise, counts: np.ndarray, warming: bool) -> tuple[State, Rows]:
+        each = self._target, self._data, self._metric, self._state, noise, counts.astype(np.int32)
+        state, rows = self._program(self._study, each, warming)
         return state, jax.tree.map(np.asarray, rows)

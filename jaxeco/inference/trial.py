@@ -16,7 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxeco.inference import chain, convergence, looped, runtime
 from jaxeco.inference.chain import Draw
-from jaxeco.inference.effort import Effort
+from jaxeco.inference.effort import Effort, first_effort
 from jaxeco.inference.lanes import sample_lanes
 from jaxeco.inference.maximum.batched import wald
 from jaxeco.inference.precision import magnitude
@@ -199,7 +199,9 @@ class InLoops:
             return start
 
         chains = looped.Chains(self._transitions, self._on_device.fitted, generators, begin)
-        draws, gradients = chains.sample(effort, self._trial.draws)
+        draws, gradients = chains.sample(
+            effort, self._trial.draws, stops_early=effort == first_effort(self._trial.fitted)
+        )
         for number, generator in enumerate(generators):
             kept, key = jax.tree.map(itemgetter(number), draws), generator.integers(2**32, size=2, dtype=np.uint32)
             reported = self._report(self._on_device, key, chains.data(number), kept.position, kept.hidden)

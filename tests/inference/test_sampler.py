@@ -53,11 +53,13 @@ def wide(x):
     return -0.5 * jnp.sum((x / np.geomspace(0.01, 10, len(x))) ** 2)
 
 
-def in_loops(study, data, chains, effort):
+def in_loops(study, data, chains, effort, stops_early=False):
     start = runtime.compiled(looped.start, study, data, looped.Luck.of(study.size))
     generators = [np.random.default_rng([0, number]) for number in range(chains)]
     program = looped.begin_compiling(study, start.returns, chains + 1)
-    return looped.Chains(program, study, generators, lambda _, luck: start(study, data, luck)).sample(effort, DRAWS)
+    return looped.Chains(program, study, generators, lambda _, luck: start(study, data, luck)).sample(
+        effort, DRAWS, stops_early
+    )
 
 
 def lanes_of_five(study, data, keys, effort):
@@ -94,6 +96,18 @@ def test_funnel(strategy):
     x = draws_of(strategy, Target(density=funnel, dimension=4, observed={}), target_accept=0.98).position
     neck, standard = x[..., :1], x[..., 1:] * np.exp(-x[..., :1] / 2)
     assert_means(np.concatenate([neck, neck**2, neck < -2, standard**2], -1), [0, 1, stats.norm.cdf(-2), 1, 1, 1])
+
+
+def test_warm_up_stops_early_for_a_normal_posterior_and_not_for_a_funnel():
+    def skipped(density, dimension, target_accept):
+        study, effort = Target(density=density, dimension=dimension, observed={}), Effort(300, 1, target_accept)
+        (whole, _), (early, _) = (in_loops(study, {}, CHAINS, effort, each) for each in (False, True))
+        return (whole.position != early.position).any((1, 2)).mean(), early.position
+
+    share, x = skipped(gaussian, 5, 0.85)
+    assert share > 0.5 and skipped(funnel, 4, 0.98)[0] < 0.1
+    white = (x - SCALES) @ np.linalg.inv(np.linalg.cholesky(COVARIANCE)).T
+    assert_means(np.concatenate([white, white**2], -1), np.repeat([0, 1], 5))
 
 
 def test_many_dimensions_with_a_diagonal_metric():
