@@ -205,7 +205,7 @@ class Chains:
             wanting &= rows.draws[:, 0, -1] > 0
             if not wanting.any():
                 break
-            for number in np.flatnonzero(wanting):
+            for number in np.flatnonzero(wanting).tolist():
                 starts[number] = begin(number, Luck.of(self._size, self._generators[number]))
         self._metric = Metric.first(position.astype(float), gradient)
 
@@ -235,7 +235,7 @@ class Chains:
         """Yields the rows of some transitions at a time, after the number that came before them."""
         while (first := self._iteration) < end:
             count, noise = min(end - first, self._length), self._no_noise()
-            for number in np.flatnonzero(self._running):
+            for number in np.flatnonzero(self._running).tolist():
                 generator = self._generators[number]
                 noise.momentum[number, :count] = generator.standard_normal((count, self._size))
                 noise.words[number, :count] = generator.integers(2**32, size=(count, 4), dtype=np.uint32)

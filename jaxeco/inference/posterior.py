@@ -64,7 +64,7 @@ def _report(
         totals, values = jax.lax.scan(add, zeros, draws)
     else:
         picks, count = np.arange(study.unit_draws) * count // study.unit_draws, study.unit_draws
-        _, values = jax.lax.scan(add, {}, draws)
+        values = jax.lax.map(lambda draw: add({}, draw)[1], draws)
         totals, _ = jax.lax.scan(add, zeros, jax.tree.map(lambda leaf: leaf[picks], draws))
     return values, {name: total / count for name, total in totals.items()}
 
@@ -119,8 +119,8 @@ def sample_posterior(
             )
             kept, gradients = jax.tree.map(lambda leaf: leaf[0], one.sample(effort, draws))
             keys = programs.keys(runtime.key_for(seed), number)
-            reported = programs.report(study, one.data(0), (keys, kept.position, kept.hidden))
-            return Posterior(*jax.tree.map(np.asarray, reported), kept, gradients)
+            values, means = programs.report(study, one.data(0), (keys, kept.position, kept.hidden))
+            return jax.tree.map(np.asarray, Posterior(values, means, kept, gradients))
 
     results = {}
     for number, result in runtime.on_threads(work, range(chains), runtime.cores()):

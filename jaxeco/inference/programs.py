@@ -83,7 +83,7 @@ class Program:
         if self._as_jax_has_it is not None:
             return self._as_jax_has_it(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
-        if structure != self._structure:
+        if structure != self._structure:  # type: ignore[operator]
             raise TypeError(f"The program was compiled for {self._structure}, not {structure}.")
         placed = [_placed(leaf, shape, self._device) for leaf, shape in zip(leaves, self._takes, strict=True)]
         results = self._executable.execute_sharded(placed).disassemble_into_single_device_arrays()

@@ -70,14 +70,14 @@ def test_merging_at_once_builds_the_same_trees_as_merging_in_turn():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("precision", runtime.PRECISIONS)
 @pytest.mark.parametrize("family", BUILT_IN)
-def test_every_family_lowers_for_a_gpu_with_no_call_to_the_host(family, precision):
+def test_every_family_lowers_for_a_gpu_with_no_call_to_the_host(family):
+    """In single precision, which alone could lose bits in a product, or promote a value to double."""
     model = module_of(family).EXAMPLES[0].model
     trial = Design.of(model, None, model.survey_to_simulate(), {}, 128, 0.95, False).trial
-    batch = Batch(trial, 0, 0, first_effort(trial.fitted), "gpu", precision, 4, 8)
-    with runtime.computing(precision):
+    batch = Batch(trial, 0, 0, first_effort(trial.fitted), "gpu", "single", 4, 8)
+    with runtime.computing("single"):
         text = lowered(partial(in_lanes, lanes=4), *batch.arguments(np.arange(8, dtype=np.int32)))
     assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo\.(infeed|outfeed|send|recv)", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
-    assert precision == "double" or "f64" not in text
+    assert not re.search(r"[<x]f64>", text)

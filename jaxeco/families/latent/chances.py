@@ -13,6 +13,7 @@ from jaxeco.data.survey import Survey
 from jaxeco.families.latent.gammas import Gammas
 from jaxeco.terms.blocks import Parameter
 from jaxeco.terms.draws import MOST_TRIES
+from jaxeco.terms.formulas.coefficients import Coefficients
 from jaxeco.terms.formulas.grid import Grid
 from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.links import log_probabilities
@@ -41,7 +42,7 @@ class ByOccasion(Node):
         predictor = Predictor.of(name, formula, Grid.over(survey, "occasion").with_axis("time", "occasion"), priors)
         block = predictor.blocks[0]
         if predictor.cells is None:
-            assert predictor.matrix is not None
+            assert predictor.matrix is not None and isinstance(block, Coefficients)
             # The intercept, or the indicators of a factor that stand in for it.
             last = np.argmax(np.all(np.cumsum(predictor.matrix, 0) == 1, axis=1))
             return cls(predictor=predictor, rise=block.of_coordinates(1.0 * (np.arange(len(predictor.matrix)) <= last)))
