@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxeco.data.survey import Survey
 from jaxeco.errors import listing
-from jaxeco.inference import runtime
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
@@ -42,8 +41,8 @@ def several_modes(study: Study, draws: Mapping[str, np.ndarray]) -> list[tuple[s
     if not apart:
         return []
     some = {name: draws[name][:, -DRAWS_JUDGED:] for name in study.parameters}
-    with runtime.computing():
-        heights = runtime.run(_mean_log_likelihoods, study, study.observed, some)
+    with jax.enable_x64(True):
+        heights = np.asarray(_mean_log_likelihoods(study, study.observed, some))
     message = (
         f"The chains settled at different modes, which differ in {listing(apart, 6)}, so the summary mixes them in "
         f"arbitrary shares. Their mean log-likelihoods are {listing(f'{height:.1f}' for height in heights)}. "
@@ -52,6 +51,7 @@ def several_modes(study: Study, draws: Mapping[str, np.ndarray]) -> list[tuple[s
     return [("several_modes", message)]
 
 
+@jax.jit
 def _mean_log_likelihoods(study: Study, observed: Arrays, draws: Arrays) -> Array:
     data = study.prepare(observed)
     return jax.lax.map(lambda chain: jax.lax.map(lambda one: study.log_likelihood(one, data), chain).mean(), draws)
