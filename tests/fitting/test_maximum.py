@@ -1,6 +1,7 @@
 """Maximum likelihood, against likelihoods that are written out again here. All the data are simulated."""
 
 import json
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -218,13 +219,19 @@ def test_intervals_cover():
 
 
 @pytest.mark.slow
-def test_c_hat_is_one_for_sound_data_and_three_for_data_copied_three_times():
-    """The mean of 25 estimates is held to 4 of its own standard errors, a false alarm of about 0.005 in all."""
+def test_c_hat_is_pearsons_statistic_over_its_degrees_of_freedom():
+    """Of six counts of sites by their detections, the total, psi and p leave three free. Each visit's total is fitted.
+
+    The bounds are 4 Monte Carlo errors of 1,000 replicates, so a false alarm has a chance under 0.001.
+    """
     generator = np.random.default_rng(2)
-    for copies in (1, 3):
-        found = []
-        for _ in range(25):
-            y = (generator.random((900 // copies, 1)) < 0.6) & (generator.random((900 // copies, 5)) < 0.5)
-            table = pd.DataFrame(np.tile(y, (copies, 1)).astype(int)).add_prefix("y")
-            found.append(ml(je.Occupancy(p="~ time"), table, c_hat="estimate").run["goodness_of_fit"]["c_hat"])
-        assert abs(np.mean(found) - copies) < 4 * np.std(found, ddof=1) / 5 < 0.7 * copies
+    y = (generator.random((900, 1)) < 0.6) & (generator.random((900, 5)) < generator.beta(8, 8, (900, 1)))
+    fit = ml(je.Occupancy(p="~ time"), pd.DataFrame(y.astype(int)).add_prefix("y"), c_hat="estimate")
+    test, estimates = fit.run["goodness_of_fit"], fit.summary()["estimate"]
+    given_occupied = reduce(np.convolve, ([1 - p, p] for p in estimates.filter(like="p[")))
+    expected = 900 * (estimates["psi"] * given_occupied + (1 - estimates["psi"]) * (np.arange(6) == 0))
+    statistic = np.sum((np.bincount(y.sum(1), minlength=6) - expected) ** 2 / expected)
+    assert test["replicated"] == pytest.approx(3, abs=4 * np.sqrt(6 / 1000))
+    assert test["chi_squared"] == pytest.approx(statistic, abs=4 * 2 * np.sqrt(statistic / 1000))
+    assert fit.run["c_hat"] == test["chi_squared"] / test["replicated"] > 1
+    assert fit.run["qaic"] == pytest.approx(-2 * fit.run["log_likelihood"] / fit.run["c_hat"] + 2 * 7)
