@@ -101,7 +101,7 @@ def _from_wide(table: Table, slots: list[wide.Slot], source: Source) -> tuple[Ta
         (writable(list(sizes)), season_of),
     ):
         for name, group in companions(table.others([*columns, *old]), endings, least=len(endings))[0].items():
-            spread |= {f"{name}.{at + 1}": table.cells[group[own]] for at, own in enumerate(place)}
+            spread |= {f"{name}.{at + 1}": table.cells[group[int(own)]] for at, own in enumerate(place)}
             old += group.values()
     if labels:
         table.account.add_roles({"captures": columns})
