@@ -161,7 +161,10 @@ class Fitted:
 
     def of_quantities(self, names: Sequence[str]) -> pd.DataFrame:
         """`columns` for the rows of some of the summary's quantities."""
-        table = self.intervals(np.hstack([self.flat_draws[name].reshape(math.prod(self.shape), -1) for name in names]))
+        flat = {name: self.flat_draws[name].reshape(math.prod(self.shape), -1) for name in names}
+        table = pd.concat(
+            [self.intervals(flat[name], self.quantities[name].whole) for name in names], ignore_index=True
+        )
         # A mean or sd that the summary withholds does not exist.
         known = self.summary.loc[[row for name in names for row in self.quantities[name].rows(name)]]
         return table.assign(mean=known["mean"].to_numpy(), sd=known["sd"].to_numpy())

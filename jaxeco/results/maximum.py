@@ -72,7 +72,8 @@ class FittedMaximum(Fitted):
         return self.stencil.intervals(values, whole)[list(self.columns)]
 
     def of_quantities(self, names: Sequence[str]) -> pd.DataFrame:
-        return self.errors.loc[[row for name in names for row in self.quantities[name].rows(name)], list(self.columns)]
+        rows = [row for name in names for row in self.quantities[name].rows(name)]
+        return self.errors.loc[rows, list(self.columns)].reset_index(drop=True)
 
     @cached_property
     def estimate(self) -> dict[str, np.ndarray]:
