@@ -140,7 +140,8 @@ def _mends(
         order = np.argsort(-shift.parts)
         totals = np.cumsum(np.maximum(shift.parts[order], 0))
         blamed |= dict.fromkeys(order[: 1 + np.searchsorted(totals, BLAMED_SHARE * totals[-1])].tolist())
-    largest, factors = next(iter(moved.values())).size, {}
+    largest = next(iter(moved.values())).size
+    factors: dict[int, int] = {}
     for at in blamed:
         # A slope that is nearly as uncertain as its prior, and yet pulls away, has a skewed covariate. Its peak may be
         # hundreds of times further out, and takes the intercept at the covariate's mean with it.

@@ -101,7 +101,8 @@ def coverage(
     quiet: options.Quiet = False,
 ) -> None:
     """Measure bias, coverage, width and power at [truth], over the designs of [vary]; or test a fit's intervals."""
-    _perform(jaxeco.coverage, "coverage", **locals() | {"null": dict(map(_null, null or []))})
+    flags: dict[str, Any] = locals() | {"null": dict(map(_null, null or []))}
+    _perform(jaxeco.coverage, "coverage", **flags)
 
 
 def _perform(verb: Any, kind: str, model: Path, out: Path | None, scheduler: Any, strict: bool, **flags: Any) -> None:

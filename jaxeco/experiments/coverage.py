@@ -80,12 +80,13 @@ def coverage(
     engine, level = options_from(options), share(level, "level", 0.01, 0.999999, 0.95)
     other, null = None if fit_with is None else as_model(fit_with), {} if null is None else null
     fit, settings = None, {"level": level, "wald": wald, "vary": []}
+    cells: list[dict[str, Any]] = [{}]
     if is_fit(model):
         if any(each is not None for each in (data, design, truth, vary, fit_with)):
             raise InputError(
                 "The coverage of a fit uses its own survey, model and estimates. To change any, give a model file."
             )
-        fit, cells = as_fitted(model), [{}]
+        fit = as_fitted(model)
         model, designs = fit.model.replace(truth={}, vary={}, design={}), [design_of(fit, engine, level, wald)]
         settings["truths"] = "maximum" if fit.is_maximum else "posterior"
         settings |= {"profile": True} if fit.run.get("profile") else {}
