@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxeco.families.sites.n_mixture import cautions
+from jaxeco.families.sites.n_mixture.distributions import log_whole_factorial
 from jaxeco.families.sites.n_mixture.model import MixtureStudy
 from jaxeco.sums.markov import forward, sample_backward, smooth
-from jaxeco.terms.gamma import log_factorial
 from jaxeco.terms.links import log_probabilities
 from jaxeco.terms.node import Arrays, static
 
@@ -43,9 +43,9 @@ class BoundedStudy(MixtureStudy):
         start, end = np.arange(float(states)).reshape(-1, 1, 1, 1), np.arange(float(states)).reshape(-1, 1, 1)
         lived, died = (own[:, None, None] for own in log_probabilities(self.phi.linear(params)))
         log_recruits, lost, gained = self.recruits.linear(params)[:, None, None], start - end, end - start
-        ways = log_factorial(start) - log_factorial(end) - log_factorial(lost)
+        ways = log_whole_factorial(start) - log_whole_factorial(end) - log_whole_factorial(lost)
         deaths = jnp.exp(ways + end * lived + np.maximum(lost, 0) * died)
-        recruits = jnp.exp(np.maximum(gained, 0) * log_recruits - jnp.exp(log_recruits) - log_factorial(gained))
+        recruits = jnp.exp(np.maximum(gained, 0) * log_recruits - jnp.exp(log_recruits) - log_whole_factorial(gained))
         if deaths.shape[-1] == recruits.shape[-1] == 1:
             return [jnp.matmul(deaths[..., 0, 0], recruits[..., 0, 0], precision="highest")[..., None, None]]
         return list(jnp.broadcast_arrays(deaths, recruits))

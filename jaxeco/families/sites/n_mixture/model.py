@@ -115,7 +115,7 @@ class MixtureStudy(VisitedStudy):
     def maximum_cautions(self, estimates: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
         y = self.observed["y"]
         seen = y.max(-1) if self.counting.protocol == "repeated" else y.sum(-1)
-        share = np.mean(self.surveyed.any(0)[self.placed])
+        share = np.mean(self.surveyed.max(0)[self.placed])
         found = cautions.of_unseen(float(seen.sum()), share * np.sum(estimates["N_total"]))
         return super().maximum_cautions(estimates) + found * (self.counting.protocol != "presence")
 

@@ -49,8 +49,9 @@ def read_moments(table: Table, columns: Sequence[str]) -> list[Moments]:
         )
     timed = ((clocks != "")[places[:, 1]]) | (clock % 1 > 0)
     offset = np.array([*map(_offset, zones)], float)[places[:, 2]]
-    parts = [np.append(own, gap)[codes].reshape(len(columns), -1) for own, gap in ((clock, np.nan), (timed, False))]
-    return list(map(Moments, *parts, np.append(offset, np.nan)[codes].reshape(len(columns), -1)))
+    by_column = codes.reshape(len(columns), -1)
+    clock, timed, offset = np.append(clock, np.nan), np.append(timed, False), np.append(offset, np.nan)
+    return [Moments(clock[own], timed[own], offset[own]) for own in by_column]
 
 
 def dated_columns(table: Table, words: str) -> list[str]:
@@ -73,7 +74,7 @@ def _days(dates: np.ndarray, order: str | None) -> tuple[np.ndarray, np.ndarray]
 
 
 def _hours(clock: str) -> float:
-    hour, minute, second = (int(part or 0) for part in [*clock.rstrip(" APM").split(":"), 0, 0][:3])
+    hour, minute, second = (int(part or 0) for part in [*clock.rstrip(" APM").split(":"), "", ""][:3])
     hour = hour % 12 + 12 * clock.endswith("PM") if clock.endswith("M") else hour
     return hour + minute / 60 + second / 3600 if hour <= 24 and max(minute, second) <= 60 else np.nan
 
