@@ -50,8 +50,7 @@ def _of_summary(fit: Fitted, name: str, quantity: Quantity) -> pd.DataFrame:
     labels = pd.DataFrame(index=range(1))
     for axis, levels in quantity.axes.items():
         labels = labels.merge(pd.DataFrame({axis: list(levels)}), how="cross")
-    values = fit.points()[name]
-    return beside(labels, fit.intervals(values.reshape(len(values), -1), quantity.whole))
+    return beside(labels, fit.of_quantities([name]).reset_index(drop=True))
 
 
 def _of_family(fit: Fitted, name: str, predictors: Sequence[Predictor]) -> dict[str, pd.DataFrame]:
