@@ -162,6 +162,7 @@ def test_abundance_is_log_normal_above_the_number_seen_and_derived_quantities_ca
     expected = [size(p), variance**0.5, seen + (size(p) - seen) / factor, seen + (size(p) - seen) * factor]
     summary = fit.summary()
     assert summary.loc["N"].to_numpy() == pytest.approx(expected, rel=1e-4)
+    assert list(fit.estimates().set_index("quantity").loc["N", summary.columns]) == list(summary.loc["N"])
     assert summary.loc["per_hectare"].to_numpy()[:2] == pytest.approx(np.array(expected[:2]) / 8, rel=1e-4)
     assert summary.loc["many", "estimate"] == 1 and np.isnan(summary.loc["many", "se"]) and codes(fit) == []
     assert fit.run["log_likelihood"] == pytest.approx(height(p), abs=1e-8)
