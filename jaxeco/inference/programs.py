@@ -80,12 +80,13 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         self.wait()
-        if self._as_jax_has_it is not None:
-            return self._as_jax_has_it(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
         if structure != self._structure:  # type: ignore[operator]
             raise TypeError(f"The program was compiled for {self._structure}, not {structure}.")
-        placed = [_placed(leaf, shape, self._device) for leaf, shape in zip(leaves, self._takes, strict=True)]
+        leaves = [_as_taken(leaf, shape) for leaf, shape in zip(leaves, self._takes, strict=True)]
+        if self._as_jax_has_it is not None:
+            return self._as_jax_has_it(*jax.tree.unflatten(structure, leaves))
+        placed = [_placed(leaf, self._device) for leaf in leaves]
         results = self._executable.execute_sharded(placed).disassemble_into_single_device_arrays()
         return jax.tree.unflatten(self._results, [each[0] for each in results])
 
@@ -172,14 +173,20 @@ def _is_key(shape: Any) -> bool:
     return jax.dtypes.issubdtype(shape.dtype, jax.dtypes.prng_key)
 
 
-def _placed(leaf: Any, shape: jax.ShapeDtypeStruct, device: jax.Device) -> Any:
-    """An argument as the machine code takes it, which checks nothing itself."""
+def _as_taken(leaf: Any, shape: jax.ShapeDtypeStruct) -> Any:
+    """An argument in the type that it was compiled for. The machine code checks nothing itself."""
     if np.shape(leaf) != shape.shape:
         raise TypeError(f"The program was compiled for an array of shape {shape.shape}, not {np.shape(leaf)}.")
     if isinstance(leaf, jax.Array) and leaf.dtype == shape.dtype:
-        leaf = leaf if isinstance(shape.dtype, np.dtype) else jax.random.key_data(leaf)
-        return leaf if leaf.devices() == {device} else jax.device_put(leaf, device)
-    return _quickest_put(device)(np.asarray(leaf).astype(shape.dtype, order="C", casting="same_kind"))
+        return leaf
+    return np.asarray(leaf).astype(shape.dtype, order="C", casting="same_kind")
+
+
+def _placed(leaf: Any, device: jax.Device) -> Any:
+    if isinstance(leaf, np.ndarray):
+        return _quickest_put(device)(leaf)
+    leaf = leaf if isinstance(leaf.dtype, np.dtype) else jax.random.key_data(leaf)
+    return leaf if leaf.devices() == {device} else jax.device_put(leaf, device)
 
 
 @cache

@@ -99,6 +99,8 @@ def test_a_function_that_calls_python_still_runs(work):
         return jax.pure_callback(lambda given: 2 * np.asarray(given), values, values)
 
     assert work(by_callback, expected=2 * COUNTS) == work(by_callback, expected=2 * COUNTS) == ["trace", "compile"]
+    with runtime.computing():
+        assert runtime.compiled(by_callback, np.int32(0))(np.int64(4)) == 8
 
 
 def test_an_array_of_another_shape_is_refused():
