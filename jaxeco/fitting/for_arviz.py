@@ -36,7 +36,7 @@ def to_arviz(fit: Fitted, draws: int | None, seed: int) -> Any:
         return tree
     import arviz
 
-    return arviz.InferenceData(**groups)
+    return arviz.InferenceData(attrs=None, warn_on_custom_groups=False, **groups)
 
 
 def _log_likelihood(fit: Fitted, chains: int, each: int) -> dict[str, xr.Dataset]:

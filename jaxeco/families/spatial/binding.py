@@ -60,9 +60,8 @@ class BoundSpatialStudy(SpatialStudy):
 
     def first_position(self, key: Array, data: Arrays) -> Array:
         """Each formula's level is moved to a likely value, which in the user's units may be far from 1."""
-        position, starts = jax.random.uniform(key, (self.size,), minval=-0.5, maxval=0.5), {}
-        for block in self.free_blocks:
-            starts[block.name] = sum(earlier.size for earlier in self.free_blocks[: len(starts)])
+        position, blocks = jax.random.uniform(key, (self.size,), minval=-0.5, maxval=0.5), self.free_blocks
+        starts = {block.name: sum(earlier.size for earlier in blocks[:at]) for at, block in enumerate(blocks)}
         for predictor, target in ((self.density, self.start[0]), (self.g0, -2.5), (self.sigma, self.start[1])):
             if (block := predictor.blocks[0]).size:
                 direction = np.arange(block.size) < (1 if predictor.cells is None else block.size)

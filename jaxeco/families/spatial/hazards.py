@@ -4,7 +4,7 @@ A slot is a detector with one value of g0 and of sigma. A round is the effort ma
 occasions, sessions and groups share theirs, so the cost follows the distinct ones.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ class Slots(Node):
         effort = np.broadcast_to(usage[:, None, None], shape)
         active = np.nonzero(effort)
         by_effort = by_effort and bool((effort[active] != 1).any())
-        parts = [g0.at(active), sigma.at(active), active[-1], effort[active] * by_effort]
+        parts: list[Any] = [g0.at(active), sigma.at(active), active[-1], effort[active] * by_effort]
         examples, slot = group_units(len(active[0]), *parts)
         slot_of, at = np.full(shape, -1, np.int32), tuple(own[examples] for own in active)
         slot_of[active] = slot

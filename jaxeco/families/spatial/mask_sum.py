@@ -17,11 +17,11 @@ def product(weights: Array | np.ndarray, rows: Array) -> Array:
 
 
 class Uses(NamedTuple):
-    """How often [animal, term] each animal uses each term. `order` lists first the `count` terms that it does use."""
+    """How often [animal, term] each animal uses each term. `order` lists first those that it does, `used` in all."""
 
     times: Array
     order: Array
-    count: Array
+    used: Array
 
     @classmethod
     def of(cls, times: Array) -> Self:
@@ -42,13 +42,13 @@ def _summed_jvp(primals: tuple[Uses, Array], tangents: tuple[Uses, Array]) -> tu
 
 def _all_at_once(uses: Uses, terms: Array) -> tuple[Array, Array]:
     logs = product(uses.times, terms)
-    value = jnp.sum(jnp.where(uses.count > 0, jax.nn.logsumexp(logs, 1), 0))
+    value = jnp.sum(jnp.where(uses.used > 0, jax.nn.logsumexp(logs, 1), 0))
     return value, product(uses.times.T, jax.nn.softmax(logs, 1))
 
 
 def _one_by_one(uses: Uses, terms: Array) -> tuple[Array, Array]:
     def with_animal(animal: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-        order, times, count = uses.order[animal], uses.times[animal], uses.count[animal]
+        order, times, count = uses.order[animal], uses.times[animal], uses.used[animal]
         logs = jax.lax.fori_loop(
             0, count, lambda at, logs: logs + times[order[at]] * terms[order[at]], jnp.zeros_like(terms[0])
         )
@@ -62,5 +62,5 @@ def _one_by_one(uses: Uses, terms: Array) -> tuple[Array, Array]:
 
         return totals[0] + jnp.where(count > 0, top + jnp.log(total), 0), jax.lax.fori_loop(0, count, spread, totals[1])
 
-    last = jnp.max(jnp.where(uses.count > 0, jnp.arange(len(uses.count)) + 1, 0))
+    last = jnp.max(jnp.where(uses.used > 0, jnp.arange(len(uses.used)) + 1, 0))
     return jax.lax.fori_loop(0, last, with_animal, (jnp.zeros((), terms.dtype), jnp.zeros_like(terms)))

@@ -36,7 +36,9 @@ def plan_array(design: Mapping[str, Any], source: Source) -> Survey:
 
 def plan_beside(design: Mapping[str, Any], real: Survey, source: Source) -> Survey:
     """The real animals lend their groups and their spread. Without a grid, the detectors are the real ones."""
-    facts = {key: real.facts[key] for key in ("spread", "most_captures", "levels", "doubts") if key in real.facts}
+    facts: dict[str, Any] = {
+        key: real.facts[key] for key in ("spread", "most_captures", "levels", "doubts") if key in real.facts
+    }
     of_animals = {name: own for name, own in real.covariates.items() if own.dims == ("animal",)}
     if design.keys() & set(GRID_KEYS):
         planned = plan_array({"sessions": real.size("session"), **design}, dataclasses.replace(source, mask=None))

@@ -87,6 +87,12 @@ def test_each_session_has_its_own_occasions_and_detectors():
     assert survey.observed["counts"].values[1, 1].tolist() == [0, 1, 0, 0]
 
 
+def test_usage_may_differ_between_sessions_that_share_their_detectors():
+    usage = pd.DataFrame({"detector": ["B1", "A2", "A1", "A1"], "session": [1, 1, 1, 2], "a": 1, "b": 2, "c": 3})
+    survey = read(CAPTURES.assign(session=1), usage=usage)
+    assert survey.observed["usage"].values.sum(1).tolist() == [[6, 6, 6], [6, 0, 0]]
+
+
 def test_camera_records_share_one_calendar():
     deployments = DETECTORS.rename(columns={"detector": "Station"}).assign(
         start=["2024-05-01 00:00", "2024-05-01 00:00", "2024-05-04 00:00"], end="2024-05-07 00:00"

@@ -109,9 +109,9 @@ def _with_usage(found: Detectors, table: Table) -> Detectors:
         return replace(
             found, table=found.table.take(rows), names=found.names[rows], places=places, session=session, usage=efforts
         )
-    ours, theirs = (
-        (found.names, names) if session is None else (found.session + ":" + found.names, session + ":" + names)
-    )
+    ours, theirs = found.names, names
+    if session is not None and found.session is not None:
+        ours, theirs = found.session + ":" + ours, session + ":" + theirs
     rows = match_labels(ours, theirs)
     found.table.require(rows >= 0, found.used[0], f"has no row in {table.name}. Add one, with 0 where it was not out.")
     return replace(found, usage=efforts[rows])

@@ -22,7 +22,7 @@ from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.data.tables.columns import ordinals
 from jaxeco.data.tables.covariates import Cells, Covariates
-from jaxeco.data.tables.files import positions
+from jaxeco.data.tables.files import match_labels
 from jaxeco.data.tables.roles import codes_of, determines
 from jaxeco.data.tables.table import Table
 from jaxeco.data.tables.units import area_factor, check_units
@@ -92,7 +92,7 @@ def array_survey(found: Detectors, sessions: list[str], occasions: np.ndarray, s
     if found.session is None:
         usage[:, :, index] = efforts.T
     else:
-        usage[positions(found.table, found.used[-1], sessions, "is no session.", exact=False), :, index] = efforts
+        usage[match_labels(found.session, np.array(sessions, object)), :, index] = efforts
     usage *= (np.arange(usage.shape[1]) < occasions[:, None])[..., None]
     first, covariates = np.unique(index, return_index=True)[1], Covariates()
     for column in found.table.others(found.used):
@@ -129,7 +129,7 @@ def _rows(found: Detectors, index: np.ndarray, sessions: list[str]) -> np.ndarra
     """The row [detector, session] of each detector's covariates: its first, in a session that does not list it."""
     rows = np.repeat(np.unique(index, return_index=True)[1][:, None], len(sessions), 1)
     if found.session is not None:
-        rows[index, positions(found.table, found.used[-1], sessions, "is no session.", False)] = np.arange(len(index))
+        rows[index, match_labels(found.session, np.array(sessions, object))] = np.arange(len(index))
     return rows
 
 
@@ -204,7 +204,7 @@ def captures_table(survey: Survey, counts: np.ndarray, animals: dict[str, np.nda
     usage = survey.observed["usage"].values
     sessions, labels = (np.array(survey.coords[axis], object) for axis in ("session", "detector"))
     animal, occasion, detector = np.nonzero(counts)
-    is_last = occasion == counts.shape[1] - 1 - counts.any(2)[animal, ::-1].argmax(1)
+    is_last = occasion == counts.shape[1] - 1 - counts.sum(2).astype(bool)[animal, ::-1].argmax(1)
     caught = {name: values[animal] for name, values in animals.items()}
     caught |= {"session": sessions[caught["session"]], "lost": (caught["lost"] & is_last).astype(int)}
     caught |= {"animal": animal + 1, "occasion": occasion + 1, "detector": labels[detector]}
