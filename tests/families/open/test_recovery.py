@@ -106,3 +106,11 @@ def test_bad_data_are_refused(table, settings, message):
 def test_r_and_f_do_not_go_together():
     with pytest.raises(je.InputError, match="not both"):
         je.Recovery(r="~ 1", f="~ 1")
+
+
+def test_a_high_survival_beside_many_vague_reporting_rates_is_questioned():
+    model = je.Recovery(r="~ time", design={"occasions": 8, "releases": 100})
+    study, vague = model.bind(model.survey_to_simulate()), np.random.default_rng(0).random((2, 50, 8))
+    high, low = np.full((2, 50), 0.98), np.full((2, 50), 0.6)
+    assert [code for code, _ in study.cautions({"S": high, "r": vague})] == ["prior_sensitive"]
+    assert not study.cautions({"S": low, "r": vague}) and not study.cautions({"S": high, "r": vague / 20})

@@ -26,6 +26,8 @@ from jaxeco.sums.thinning import binomial
 from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.node import Arrays, static
 
+VAGUE_SD, MANY_VAGUE, HIGH_SURVIVAL = 0.15, 4, 0.9
+
 
 class RecoveryStudy(Confined):
     """What the two forms share. Releases of one `kind` have the same parameters."""
@@ -121,6 +123,19 @@ class SeberStudy(RecoveryStudy):
     def simulate(self, key: Array, params: Arrays) -> tuple[Arrays, Arrays]:
         s, r = self._chances(params)
         return self._follow(key, s.no[:, self.kind], r.yes[:, self.kind])
+
+    def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
+        """Where the data fix only (1 - S) r, each flat prior on an r gives S the weight 1 / (1 - S)."""
+        if "S" not in draws or "r" not in draws:
+            return []
+        vague = int(np.sum(draws["r"].std((0, 1)) > VAGUE_SD))
+        if vague < MANY_VAGUE or np.median(draws["S"], (0, 1)).max() < HIGH_SURVIVAL:
+            return []
+        message = (
+            f"S is near 1, and {vague} values of r are poorly known. The data then fix little but (1 - S) r, and the "
+            'priors on so many r push S up. Compare with method = "ml", or give r one level, as r = "~ 1 + (1 | time)".'
+        )
+        return [("prior_sensitive", message)]
 
 
 class BrownieStudy(RecoveryStudy):
