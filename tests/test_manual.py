@@ -26,6 +26,7 @@ def stem(paths):
     return paths[0].stem if isinstance(paths, list) else paths.stem
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxeco.errors.InferenceWarning")
 @pytest.mark.xdist_group("engine")
 @pytest.mark.parametrize(

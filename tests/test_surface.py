@@ -59,12 +59,14 @@ def warning_codes():
     for path in Path(je.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             pairs = []
-            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Caution":
+            if isinstance(node, ast.Call) and (
+                getattr(node.func, "id", None) == "Caution" or getattr(node.func, "attr", None) == "warn"
+            ):
                 pairs = [node.args]
             elif isinstance(node, ast.FunctionDef) and node.name.endswith("cautions"):
                 pairs = [one.elts for one in ast.walk(node) if isinstance(one, ast.Tuple)]
             firsts = (pair[0] for pair in pairs if len(pair) == 2 and isinstance(pair[0], ast.Constant))
-            yield from (first.value for first in firsts if isinstance(first.value, str))
+            yield from (first.value for first in firsts if isinstance(first.value, str) and first.value.isidentifier())
 
 
 def columns():
@@ -95,7 +97,7 @@ def surface():
             yield from arguments(title, member) if callable(member) else [title]
     for kind in (je.Calibration, je.Coverage, Check, Average):
         yield from (f"{kind.__name__}.{field.name}" for field in dataclasses.fields(kind) if field.name[0] != "_")
-    yield from (f"Fit.{name}" for name in vars(je.Fit(None, None, None)) if name[0] != "_")
+    yield from (f"Fit.{name}" for name in vars(je.Fit(None, {}, None)) if name[0] != "_")
     yield from (f"Sensitivity.{name}" for name in inspect.signature(Sensitivity).parameters if name == "fits")
     yield from arguments("Survey", je.toolkit.Survey)
     yield from arguments("Quantity", je.toolkit.Quantity)

@@ -60,7 +60,7 @@ def simulate(
 
 def survey_of(model: Family, data: Any, design: Any, varied: Mapping[str, Any] | None = None) -> Survey:
     """The survey that the arguments of `simulate`, `calibrate` and `coverage` describe."""
-    if model.candidates:
+    if model.declared("candidates"):
         raise InputError("[candidates] lists several models, and this takes one. Write its formulas in their place.")
     if design is not None and (not isinstance(design, Mapping) or "file" in design):
         if data is not None:

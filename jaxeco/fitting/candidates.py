@@ -77,7 +77,7 @@ def candidates_of(models: Mapping[str, Family], data: Any, options: dict[str, An
 def _lists(model: Family) -> dict[str, list[Any]]:
     fields = {each.name: each for each in dataclasses.fields(model) if each.name not in (*TABLES, "fixed", "derived")}
     lists = {}
-    for key, values in model.candidates.items():
+    for key, values in model.declared("candidates").items():
         if key not in fields:
             raise InputError(f"[candidates] names {key}, which is no formula or option here. {choices(key, fields)}")
         if isinstance(values, str) or not isinstance(values, Sequence) or not values:
@@ -122,7 +122,11 @@ def _is_sound(text: object, key: str) -> bool:
 def _with_every_term(fittings: Sequence[Fitting]) -> Study | None:
     """For candidates that differ in formulas alone. It is slower to compute, which large data would not repay."""
     model, survey = fittings[0].model, fittings[0].survey
-    if len(fittings) < 2 or model.fixed or sum(each.size for each in survey.arrays().values()) > MOST_SHARED_CELLS:
+    if (
+        len(fittings) < 2
+        or model.declared("fixed")
+        or sum(each.size for each in survey.arrays().values()) > MOST_SHARED_CELLS
+    ):
         return None
     formulas = {}
     for key in (each.name for each in dataclasses.fields(model) if each.metadata.get("formula")):
@@ -138,7 +142,7 @@ def _unused_priors(model: Family, survey: Survey) -> list[str]:
     """A prior on a term that only some candidates have is for those."""
     if not model.priors:
         return []
-    priors = Priors(model.priors, model.fixed)
+    priors = Priors(model.priors, model.declared("fixed"))
     with runtime.computing():
         model.study(survey, priors)
     return priors.unused

@@ -87,7 +87,7 @@ def maximised(
         own = study.maximum_cautions({name: values[0] for name, values in found.points.items()})
     cautions = [*maximum_cautions(summit, found, options["profile"]), *(Caution(*entry) for entry in own)]
     cautions += dispersion_cautions(c_hat) if test else []
-    if absent := [name for name in model.derived if name not in found.quantities]:
+    if absent := [name for name in model.declared("derived") if name not in found.quantities]:
         message = (
             f"{listing(absent)} in [derived] uses a latent quantity that has no maximum likelihood estimate here, so "
             "it is left out. Fit the posterior for it."

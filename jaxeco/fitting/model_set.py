@@ -103,7 +103,7 @@ def load_model_set(folder: Path, run: dict[str, Any], model: Family | None = Non
         record = storage.read_record(own / storage.RUN_FILE)
         if record["fingerprint"] != run["fingerprints"][row["name"]]:
             raise InputError(f"{own} no longer holds the fit of {row['name']}. Run the comparison again.")
-        changes = {key: record["model"].get(key) for key in model.candidates} if model else {}
+        changes = {key: record["model"].get(key) for key in model.declared("candidates")} if model else {}
         given = model and model.replace(candidates={}, priors=record["given_priors"], **changes)
         fits[row["name"]] = load_fit(own, record, given)
     return ModelSet(fits, run)

@@ -116,7 +116,7 @@ class Fitting:
     def of(cls, model: Any, data: Any, *given: Any) -> "Fitting":
         """`given` are the arguments of `checked_options`."""
         options, model = checked_options(*given), as_model(model)
-        if model.candidates:
+        if model.declared("candidates"):
             raise InputError(
                 "[candidates] lists several models. Fit and rank them all with `jaxeco compare MODEL.toml`, or "
                 "jaxeco.compare(model). To fit one, write its formulas in their place."
@@ -197,8 +197,8 @@ class Fitting:
         chains, draws, quantities = options["chains"], options["draws"], study.quantities()
         if not quiet:
             print_priors(study.priors)
-            if self.model.fixed:
-                say("Fixed:", *(f"  {name} = {value}" for name, value in self.model.fixed.items()))
+            if self.model.declared("fixed"):
+                say("Fixed:", *(f"  {name} = {value}" for name, value in self.model.declared("fixed").items()))
         effort = first_effort(study, options["warmup"])
         began, sampling, discarded = runtime.Clock(), 0.0, []
         self.begin_compiling()

@@ -27,7 +27,7 @@ from jaxeco.results import storage
 from jaxeco.results.fitted import Fitted
 
 
-def compare(*given: Any, c_hat: float | str | None = None, **options: Any) -> Any:
+def compare(*fits: Any, c_hat: float | str | None = None, **options: Any) -> Any:
     """Rank models of one data set, the best first: posteriors by PSIS-LOO, and maxima by AICc.
 
     Give two or more fits or their folders, and get a table. Or give a model with [candidates], or several models, and
@@ -42,7 +42,7 @@ def compare(*given: Any, c_hat: float | str | None = None, **options: Any) -> An
             and `report=False` leaves the pages out.
     client  A dask.distributed Client, or its scheduler's address.
     """
-    named = by_name(given)
+    named = by_name(fits)
     if holds_models(named):
         result = compare_models(named, c_hat=c_hat, **options)
         announce(result.warnings)

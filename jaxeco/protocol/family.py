@@ -182,14 +182,19 @@ class Family:
                 if (word := field.metadata["short"].get(word, word)) not in allowed:
                     raise InputError(f"{field.name} cannot be {value!r}. {choices(value, allowed)}")
                 object.__setattr__(self, field.name, word)
-        Priors(self.priors, self.fixed)
-        parse_derived(self.derived)
+        Priors(self.priors, self.declared("fixed"))
+        parse_derived(self.declared("derived"))
         Source.from_settings(self.data)
         self.validate()
 
     def __repr__(self) -> str:
         given = (f"{key}={value!r}" for key, value in self.settings().items() if key != "family")
         return f"{type(self).__name__}({', '.join(given)})"
+
+    def declared(self, table: str) -> Mapping[str, Any]:
+        """[fixed], [derived] or [candidates]. It is empty in a user's family that has its own setting of that name."""
+        is_ours = self.__dataclass_fields__[table] is Family.__dataclass_fields__[table]
+        return getattr(self, table) if is_ours else {}
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some settings changed."""
@@ -240,20 +245,20 @@ class Family:
         return [*self.design_axes, *self.design_keys, "covariates"]
 
     def bind(self, survey: Survey) -> Study:
-        priors = Priors(self.priors, self.fixed)
+        priors = Priors(self.priors, self.declared("fixed"))
         study = self.study(survey, priors)
         priors.fixed.refuse_unused([*study.parameters, *study.reports, *study.predictors])
         priors.refuse_unused()
         is_ours = is_built_in(type(self)) and is_built_in(type(study)) and not self.calls_user_code
         study = study if is_ours else examined(study)
-        expressions, labels = resolved(parse_derived(self.derived), study.parameters | study.reports)
+        expressions, labels = resolved(parse_derived(self.declared("derived")), study.parameters | study.reports)
         return study.replace(expressions=expressions, reports=study.reports | labels) if expressions else study
 
     def bind_to_fit(self, survey: Survey) -> Study:
         """As `bind`, for real data, which are refused if the priors or the fixed values rule them out."""
         study = self.bind(survey)
         study.refuse_impossible(survey.name)
-        refuse_ruled_out(study, survey, Fixed(self.fixed))
+        refuse_ruled_out(study, survey, Fixed(self.declared("fixed")))
         return study
 
     def numpyro_model(self, data: Any = None) -> Callable[..., Any]:

@@ -37,6 +37,7 @@ def exact_joint():
     return sizes, np.array(histories) + gammaln(sizes + 1) - gammaln(sizes - seen + 1) - np.log(121)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxeco.errors.InferenceWarning")
 def test_probabilities_and_the_averaged_size_match_exact_sums():
     weights = {"Mb": 0.5, "M0": 0.1, "Mt": 0.4}

@@ -9,6 +9,7 @@ from tests.fits import birds, hares, made_up
 BY_CAPTURES = "animals by number of captures"
 
 
+@pytest.mark.slow
 def test_replicates_have_the_counts_that_the_posterior_expects(closed):
     check = closed.check()
     copies = check.tree["posterior_predictive"][BY_CAPTURES].values[0]

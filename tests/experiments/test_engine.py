@@ -69,6 +69,7 @@ def test_a_simulated_table_is_the_first_data_set(reference):
     assert truth == pytest.approx({name: float(reference.tree["truth"][name][0, 0]) for name in truth})
 
 
+@pytest.mark.slow
 def test_lanes_sharded_over_devices_get_the_same_data_sets(reference, tmp_path):
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
     subprocess.run(command(tmp_path, "--strategy", "vmap", "--chunk", "128"), env=environment, check=True)
@@ -79,6 +80,7 @@ def test_lanes_sharded_over_devices_get_the_same_data_sets(reference, tmp_path):
     assert np.corrcoef(sharded.ranks["psi"], reference.ranks["psi"])[0, 1] > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_the_same_command_resumes_to_the_same_result(reference, tmp_path, stop):
     arguments = command(tmp_path, "--chunk", "1", "--workers", "1")
@@ -152,6 +154,7 @@ def test_a_result_can_be_saved_afterwards(reference, tmp_path):
     assert len(je.load(other.save(tmp_path, overwrite=True, report=False)).datasets) == 10
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_result(reference, monkeypatch):
     from distributed import Client, LocalCluster
 

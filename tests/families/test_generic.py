@@ -21,6 +21,7 @@ FALSE_ALARM = 1e-4
 SIMULATIONS = 2000
 SHORT_CALIBRATION = {"harvest": 200}
 """Data sets, where 100 are too few to show a slip."""
+FITTED_IN_FIRST_TIER = ("closed", "cjs", "occupancy", "distance")
 NOTHING_TO_PREDICT, NO_INDEPENDENT_UNITS = ("loglinear",), ("misidentification", "two_sided")
 
 pytestmark = pytest.mark.usefixtures("double")
@@ -195,6 +196,7 @@ def test_spelt_out_priors_give_the_same_model(family, name):
     assert again.quantities() == study.quantities()
 
 
+@pytest.mark.slow
 @each_family
 def test_is_a_plain_numpyro_model(family):
     model = bound(family)[0].replace(design={})
@@ -205,7 +207,7 @@ def test_is_a_plain_numpyro_model(family):
     assert any(np.any(gradient != 0) for gradient in start.z_grad.values())
 
 
-@each_family
+@pytest.mark.parametrize("family", [grouped(family, slow=family not in FITTED_IN_FIRST_TIER) for family in BUILT_IN])
 @pytest.mark.usefixtures("unoptimised")
 def test_fits_saves_and_loads_with_one_trace_for_data_of_one_shape(family, tmp_path):
     model = bound(family)[0].replace(design={})

@@ -91,6 +91,7 @@ def test_correlated_gaussian(strategy):
     assert draws.leapfrogs.mean() < 8, "the metric should have absorbed the correlations"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", [in_loops, in_lanes])
 def test_funnel(strategy):
     x = draws_of(strategy, Target(density=funnel, dimension=4, observed={}), target_accept=0.98).position
@@ -116,6 +117,7 @@ def test_many_dimensions_with_a_diagonal_metric():
     assert_means(np.stack([white.mean(-1), (white**2).mean(-1)], -1), [0, 1])
 
 
+@pytest.mark.slow
 def test_agrees_with_numpyro_on_a_family_run_as_a_plain_model():
     model = je.Occupancy(psi="~ scale(elev)", p="~ time", data={"file": gappy_sites()})
     table = model.simulate()

@@ -83,4 +83,5 @@ def test_an_unfinished_experiment_is_cleared_away(closed, tmp_path):
     storage.write_json(plan, tmp_path / storage.PLAN_FILE)
     (tmp_path / "chunks").mkdir()
     closed.save(tmp_path, overwrite=True, report=False)
-    assert {path.name for path in tmp_path.iterdir()} == {"summary.csv", "posterior.nc", "survey.npz", "run.json"}
+    written = {"summary.csv", "estimates.csv", "posterior.nc", "survey.npz", "run.json"}
+    assert {path.name for path in tmp_path.iterdir()} == written

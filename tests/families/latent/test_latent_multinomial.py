@@ -39,6 +39,7 @@ def ghost_model(**settings):
     return je.LatentMultinomial(**usual | settings)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxeco.errors.InferenceWarning")
 def test_a_gibbs_sampler_calibrates_in_lanes(monkeypatch):
     """The false-alarm rate is about 1e-4. There are no reruns, since each would compile again."""
@@ -56,6 +57,7 @@ def enumerated(sizes):
     return oracle.with_sizes(oracle.latent_tables(SEEN, "012", oracle.ghost_records), sizes, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.prior_bound")
 @pytest.mark.parametrize("high", [4, 9])
 def test_chain_matches_enumeration(high):
@@ -94,6 +96,7 @@ def from_the_counts_alone(study, keys):
     return jax.lax.map(one, keys)
 
 
+@pytest.mark.slow
 def test_sweeps_recover_the_simulator_where_no_cell_gives_one_count_alone():
     """Two cells leave no record, and the start must be found from the counts."""
 

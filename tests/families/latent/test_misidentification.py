@@ -95,6 +95,7 @@ def under_uniform_priors(ways, codes):
     return ways + oracle.log_uniform_integral(caught, codes[0]) + oracle.log_uniform_integral(*codes[1:3].sum(1))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.prior_bound")
 @pytest.mark.parametrize("high", [4, 12])
 def test_chain_matches_enumeration(high):
@@ -125,6 +126,7 @@ def test_chain_matches_the_closed_form_on_a_larger_problem():
     oracle.assert_means(np.stack(draws, -1), expected)
 
 
+@pytest.mark.slow
 def test_nuts_within_the_sweep_matches_enumeration():
     priors = {"N": "Poisson(6)", "alpha_coef": "Normal(1, 0.8)", "p": "Beta(2, 3)"}
     posterior = (

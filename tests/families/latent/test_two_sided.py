@@ -75,6 +75,7 @@ def log_side_integral(by_side):
     return gammaln(by_side.sum(1) + 1).sum() - gammaln(by_side.sum() + len(by_side))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.prior_bound")
 @pytest.mark.parametrize("high", [5, 12])
 def test_chain_matches_enumeration(high):
@@ -93,6 +94,7 @@ def test_chain_matches_enumeration(high):
     oracle.assert_distribution([posterior["N"].values, posterior["seen"].values, from_both], exact)
 
 
+@pytest.mark.slow
 def test_nuts_within_the_sweep_matches_enumeration():
     """Here both sides are always seen at once, so records that share an occasion cannot be matched."""
     records, model = RECORDS["always"], je.TwoSided(priors={"p_coef": "Normal(0, 1)"})
