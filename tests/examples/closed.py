@@ -55,6 +55,9 @@ EXAMPLES = [
             design={"occasions": 5, "caught": 40, "covariates": MICE},
         ),
     ),
+    Example(
+        "few-seen", je.Closed(priors={"N": "DiscreteUniform(0, 300)", "p": "Beta(2, 60)"}, design={"occasions": 3})
+    ),
 ]
 PLANTED = (
     je.Closed(

@@ -17,6 +17,7 @@ SLIPS = {
         "a missing constant in the sum over N": (
             '-(seen + (self.kind != "Reciprocal")) * log_seen',
             "-seen * log_seen",
+            "few-seen",
         ),
     },
     "loglinear": {
