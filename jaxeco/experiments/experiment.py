@@ -72,7 +72,7 @@ class Design:
         varied: Mapping[str, Any] | None = None,
     ) -> "Design":
         """`varied` is the part of `truth` that came from [vary]."""
-        if other is not None and other.candidates:
+        if other is not None and other.declared("candidates"):
             raise InputError("The model to fit with lists [candidates]. Write one model's formulas in their place.")
         if other is not None and other.layout != model.layout:
             raise InputError(

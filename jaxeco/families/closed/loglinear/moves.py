@@ -126,6 +126,11 @@ class SelectionStudy(LoglinearStudy):
     coefficients: Selected
 
     @property
+    def blocks(self) -> list[Block]:
+        """The coefficients need to know which terms are in, so they come last."""
+        return [self.total, self.inclusion, self.coefficients]
+
+    @property
     def gibbs_blocks(self) -> tuple[str, ...]:
         return ("included",)
 
