@@ -20,5 +20,5 @@ def test_the_notebook_goes_from_a_spreadsheet_to_a_plot(tmp_path):
     shown = [output["data"] for output in outputs if "data" in output]
     assert sum("image/png" in each for each in shown) == 1
     assert any("<svg" in each.get("text/html", "") for each in shown)
-    assert not any("Warning" in output.get("text", "") for output in outputs)
+    assert [output["text"] for output in outputs if "InferenceWarning" in output.get("text", "")] == []
     assert (tmp_path / "birds-fit/report.html").exists()

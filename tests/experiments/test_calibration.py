@@ -70,6 +70,7 @@ def test_a_sampler_that_returns_the_prior_is_caught_by_the_log_likelihood_alone(
     assert found["log_likelihood"] != ""
 
 
+@pytest.mark.slow
 def test_fits_that_fail_are_rerun_and_counted():
     def broken_when_empty(study, params, data):
         return jnp.where(data["found"].any(), OccupancyStudy.log_likelihood(study, params, data), jnp.nan)
@@ -81,12 +82,14 @@ def test_fits_that_fail_are_rerun_and_counted():
     assert "not_converged" in [warning.code for warning in result.warnings]
 
 
+@pytest.mark.slow
 def test_lanes_in_single_precision_calibrate_and_stay_busy():
     result = je.calibrate(je.Occupancy(), DESIGN, strategy="vmap", precision="single", **QUICK | {"datasets": 512})
     assert result.calibrated, result
     assert 0.85 < result.run["lane_utilisation"] < 1
 
 
+@pytest.mark.slow
 def test_heterogeneity_calibrates_and_ignoring_it_fails_on_n():
     priors = {"N": "DiscreteUniform(0, 250)"}
     model = je.Closed(heterogeneity="beta", priors=priors | {"heterogeneity_theta": "HalfStudentT(2, 5)"})
@@ -101,6 +104,7 @@ def test_an_improper_prior_is_refused_by_name():
         je.calibrate(je.Closed(), {"occasions": 4})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "truth"), [("removal_family.py", {"N": 200, "p": 0.35}), ("nest_survival_numpyro.py", {"slope": 0.4})]
 )

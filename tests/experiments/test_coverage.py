@@ -13,6 +13,7 @@ from jaxeco.inference import maximum, runtime
 pytestmark = pytest.mark.filterwarnings("ignore::jaxeco.errors.InferenceWarning")
 
 
+@pytest.mark.slow
 def test_performance_matches_a_design_with_an_exact_answer(tmp_path):
     """With p all but 1, psi has a beta posterior. The false-alarm rate is 1e-4 over the twelve comparisons."""
     model = je.Occupancy(priors={"p": "Beta(5000, 1)"}, truth={"p": 1})

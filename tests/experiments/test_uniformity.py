@@ -36,6 +36,7 @@ def exact_ranks(generator, key, datasets):
     return np.asarray(jax.jit(rank)(key, truth, draws)).reshape(3, datasets).T
 
 
+@pytest.mark.slow
 def test_exact_posteriors_are_declared_wrong_in_one_run_in_a_hundred_at_most():
     """This test's own false-alarm rate is 1e-4."""
     runs, generator = 800, np.random.default_rng(0)

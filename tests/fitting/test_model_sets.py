@@ -207,7 +207,7 @@ def test_an_undefined_variance_is_named_and_never_becomes_zero():
     result = ranked(
         je.Occupancy(candidates={"p": ["~ 1", "~ time"]}), data=pd.DataFrame(rows, columns=["y1", "y2", "y3"])
     )
-    assert codes(result) == ["boundary"] and "p(time) (p[2])" in result.warnings[0].message
+    assert codes(result) == ["boundary"] and "p(time) (p[2], occupied)" in result.warnings[0].message
     p = result.estimates().query("quantity == 'p'")
     assert list(p["se"].isna()) == list(p["low"].isna()) == [False, True, False] and (p["se"].dropna() > 0.1).all()
 

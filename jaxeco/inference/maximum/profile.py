@@ -65,7 +65,12 @@ def profiled(likelihood: Likelihood, summit: Summit, estimates: Estimates, c_hat
         if not np.isfinite(scale) or link.is_logit:
             far = 0 if link.is_logit else abs(row(summit.position)[0] - inward)
             scale = min(scale, max(float(np.linalg.norm(slope)), far / 32) or 1.0)
-        ends[name] = [link.inverse(_end(likelihood, summit, row, sign * scale, drop, link)) for sign in (-1, 1)]
+        # An estimate that ran off to infinity has no end on that side, and a search so far out only loses its way.
+        ran = np.sign(row(summit.position)[0] - inward) * (name in estimates.boundary and not link.is_logit)
+        ends[name] = [
+            link.inverse(sign * np.inf if sign == ran else _end(likelihood, summit, row, sign * scale, drop, link))
+            for sign in (-1, 1)
+        ]
     return pd.DataFrame.from_dict(ends, orient="index", columns=["low", "high"])
 
 

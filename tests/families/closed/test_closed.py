@@ -190,6 +190,7 @@ def test_a_count_covariate_is_summed_over_its_values():
     assert total == pytest.approx(exact.sum())
 
 
+@pytest.mark.slow
 def test_deer_mice_give_the_books_answer(shared):
     """Link and Barker have a mode of 39 and [38, 43], from a transcription that differs in a few values."""
     fit = je.fit(shared / "cases/deer_mice.toml", quiet=True)

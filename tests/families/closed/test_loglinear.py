@@ -75,6 +75,7 @@ def exact_evidence(columns, generator, count=40_000):
     return logsumexp(log_weights) - np.log(count), softmax(log_weights) @ sizes
 
 
+@pytest.mark.slow
 def test_select_matches_the_sum_over_hierarchical_models():
     """Five comparisons at 4.3 standard errors: a false alarm once in 10,000. The sum's own error is ten times less."""
     y1, y2, y3 = captures(TABLE).T

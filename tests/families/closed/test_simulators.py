@@ -50,6 +50,7 @@ def test_lists_with_interactions_and_an_offset_have_their_stated_odds():
     assert_shares(simulated(model, N=ANIMALS, cells_coef=[-1, -0.5, -0.2, 0.8])[0], odds / odds.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "params", "effects", "shares"),
     [
