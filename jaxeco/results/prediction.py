@@ -95,7 +95,7 @@ def predict_bare(fit: Fitted, quantity: str | None, new: Any, seed: int) -> pd.D
 def stacked(found: Mapping[str, pd.DataFrame], columns: Sequence[str]) -> pd.DataFrame:
     """Several quantities in one table. Whole-number labels stay whole beside the gaps that another quantity leaves."""
     parts = [
-        own.astype(dict.fromkeys(own.select_dtypes("integer"), "Int64")).assign(quantity=name)
+        own.assign(**{label: own[label].astype("Int64") for label in own.select_dtypes("integer")}, quantity=name)
         for name, own in found.items()
     ]
     table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["quantity", *columns])
