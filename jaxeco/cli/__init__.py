@@ -17,7 +17,7 @@ def main() -> None:
     gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
     escape_what_cannot_be_shown()
     # Wherever dask is installed xarray imports it, which takes as long as importing JAX.
-    needs_dask = any(word.startswith("--scheduler") for word in sys.argv)
+    needs_dask = "xarray" in sys.modules or any(word.startswith("--scheduler") for word in sys.argv)
     hidden = [name for name in ("dask", "distributed") if not needs_dask and name not in sys.modules]
     sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
     from jaxeco.cli.commands import app
