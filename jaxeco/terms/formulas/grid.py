@@ -113,8 +113,16 @@ class Grid:
                 f"here. Write scale({name}) for a trend, or {name} for a value at each level."
             )
         if doubt := self.survey.facts.get("doubts", {}).get(name):
-            raise InputError(doubt)
+            raise InputError(doubt + self._hides_time(name))
+        if written == "time" and (hint := self._hides_time(name)):
+            message = f"{self.survey.name}: time, in the formula for {parameter}, was taken for a column.{hint}"
+            self.survey.account.warn("ambiguous_column", f"{message} For a slope on it, write {name}.")
         return name
+
+    def _hides_time(self, name: str) -> str:
+        """A sentence, if this is a column of numbers such as Time, which takes the place of the occasions' factor."""
+        hides = name != "time" == name.casefold() and "occasion" in self.coords and self.columns[name].dtype != object
+        return f" {name} hides the term time: for a value at each occasion, rename that column." if hides else ""
 
     def levels(self, name: str, present: np.ndarray) -> list[str]:
         """The levels of a text column that are `present`, in their declared order or else their natural one."""
@@ -137,6 +145,7 @@ class Grid:
                 raise InputError(
                     f"{self.place(np.argwhere(gaps)[0], values.shape)}: {name} is missing, and {asker} needs it "
                     f"there. Fill it in, or leave {name} out of the model. {self.gap_mend}".rstrip()
+                    + self._hides_time(name)
                 )
             known = known & ~missing
         return self.collapse(self.needed | self.optional, known.shape) & known
