@@ -8,9 +8,11 @@ is its distance from where the likelihood alone would put it, in posterior stand
 - One uniform prior moves nothing: its posterior is the likelihood. So the largest such term is left out.
 - A prior that gives a share w of the precision has moved q 1 / (1 - w) times as far as the first order says. That is
   allowed for, up to a point, in default priors. A user's own are meant to inform, and count only where they conflict.
+- Many priors can each move their own value a little, all one way. So the average of a long array is an answer too.
 """
 
 import math
+from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, Self
 
@@ -22,7 +24,7 @@ from jaxeco.errors import Caution, listing
 from jaxeco.inference.convergence import normal_scores
 from jaxeco.protocol.study import Study
 from jaxeco.terms.blocks import beta_shapes
-from jaxeco.terms.node import Arrays, Node
+from jaxeco.terms.node import Arrays, Node, host
 from jaxeco.terms.priors.given import support_of
 from jaxeco.terms.priors.text import Prior, as_prior
 
@@ -34,6 +36,7 @@ FEWEST_DRAWS, MOST_DRAWS = 128, 4000
 VALUES_AT_A_TIME = 4_000_000
 BLAMED_SHARE, SKEWED_SHARE = 0.8, 0.5
 MOST_NAMED = 3
+FEWEST_AVERAGED = 8
 
 
 class Shifts(NamedTuple):
@@ -51,19 +54,29 @@ class PriorPull(Node):
 
     curves: PriorCurves
     is_answer: np.ndarray  # [row]
+    arrays: np.ndarray  # [averaged array, row]
+    averaged: list[str] = host()
 
     @classmethod
     def of(cls, study: Study, given: Collection[str]) -> Self:
         """Random effects are no answers here: their prior is part of the model, and is meant to move them."""
         effects = {name for block in study.blocks if block.pooled and not block.priors for name in block.reports}
         is_answer = [name not in effects for name, each in study.quantities().items() for _ in range(each.size)]
-        return cls(curves=PriorCurves.of(study, given), is_answer=np.array(is_answer, bool))
+        curves = PriorCurves.of(study, given)
+        names = np.array([each.name for each in curves.elements])
+        is_free = (curves.is_default > 0) & (curves.curve.b[:, 0] > 0)
+        averaged = [name for name, count in Counter(names[is_free].tolist()).items() if count >= FEWEST_AVERAGED]
+        arrays = np.zeros((len(averaged), len(is_answer)))
+        for own, name in zip(arrays, averaged, strict=True):
+            own[curves.place[is_free & (names == name)]] = 1
+        return cls(curves=curves, is_answer=np.array(is_answer, bool), arrays=arrays, averaged=averaged)
 
     def __call__(self, values: Any, scores: Any) -> Arrays:
         """The record of one data set of an experiment, from its draws [row, draw] and their normal scores."""
-        least = self.shifts(self.curves.log_densities(values[:, : scores.shape[1]]), scores).least
-        xp = least.__array_namespace__()
-        return {"prior_shift": xp.where(self.is_answer, xp.nan_to_num(least), 0).max(initial=0)}
+        xp = scores.__array_namespace__()
+        answers = xp.vstack([xp.where(self.is_answer[:, None], scores, 0), self.arrays @ xp.nan_to_num(scores)])
+        least = self.shifts(self.curves.log_densities(values[:, : scores.shape[1]]), answers).least
+        return {"prior_shift": xp.nan_to_num(least).max(initial=0)}
 
     def shifts(self, log_densities: tuple[Any, Any], scores: Any) -> Shifts:
         xp, count = scores.__array_namespace__(), scores.shape[1]
@@ -101,6 +114,10 @@ def prior_cautions(study: Study, draws: Mapping[str, np.ndarray], given: Collect
             shifts = pull.shifts(log_densities, normal_scores(values[some, None])[:, 0])
             for at in np.flatnonzero(shifts.least > LARGEST_SHIFT):
                 moved[rows[some[at]]] = Shifts(*(each[at] for each in shifts))
+        for name, own in zip(pull.averaged, pull.arrays > 0, strict=True):
+            shifts = pull.shifts(log_densities, normal_scores(values[own, None]).sum(0))
+            if shifts.least[0] > LARGEST_SHIFT and not any(row.startswith(f"{name}[") for row in moved):
+                moved[f"the average of {name}"] = Shifts(*(each[0] for each in shifts))
     if not moved:
         return []
     moved = dict(sorted(moved.items(), key=lambda item: -item[1].size))

@@ -18,6 +18,7 @@ from jaxeco.data.survey import Survey
 from jaxeco.errors import Caution, InputError, choices, listing
 from jaxeco.experiments import chunks
 from jaxeco.experiments.engine import ATTEMPTS, Options, Outcome, run_trials
+from jaxeco.experiments.moments import moment_cautions
 from jaxeco.experiments.simulation import print_survey
 from jaxeco.experiments.truth import resolve_truth, values_by_name
 from jaxeco.fitting.run import describe, print_priors, spelt_out
@@ -124,6 +125,12 @@ def performed(
         raise InputError(
             f"That makes {recorded:,} estimates, past the limit of {MOST_RECORDED_VALUES:,}. Use fewer data sets."
         )
+    of_moments = [
+        each
+        for design in dict.fromkeys([first, designs[-1]])
+        if settings.get("truths") != "maximum"
+        for each in moment_cautions(model, other or model, design.survey, design.trial, options.seed)
+    ]
     models: dict[str, Any] = {"model": spelt_out(model, first.source), "fit_with": None}
     if other is not None:
         models["fit_with"] = {
@@ -171,6 +178,7 @@ def performed(
         )
         magnitude = max(np.max(records.get("magnitude", 0)) for records in outcome.records)
         cautions = [Caution("not_converged", message)] * bool(failed) + precision_cautions(options.precision, magnitude)
+        cautions += of_moments[:1] if kind == "coverage" else []
         run = plan | {
             "warnings": [caution._asdict() for caution in cautions],
             "data": describe(first.survey),

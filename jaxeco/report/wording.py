@@ -57,7 +57,7 @@ MEANINGS = {
     "heterogeneity_sd": "the spread of detection among animals",
 }
 """What the field's usual symbols stand for, with the likeliest answers to a study's question first."""
-DOUBTING = ("not_identified", "prior_bound", "not_converged", "boundary", "several_maxima", "prior_pull")
+DOUBTING = ("not_identified", "prior_bound", "not_converged", "boundary", "several_maxima", "prior_pull", "long_tail")
 
 
 def family_title(model: Mapping[str, Any]) -> str:

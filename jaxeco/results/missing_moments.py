@@ -26,6 +26,6 @@ def moment_notes(run: Mapping[str, Any]) -> list[str]:
     lacks = {"no mean or sd": no_mean, "no sd": [row for row in missing["sd"] if row not in no_mean]}
     found = "; ".join(f"{what} for {listing(rows, 4)}" for what, rows in lacks.items() if rows)
     return [
-        f"With no upper bound on the population, the posterior's tail is so long that there is {found}. Report the "
-        "median and the interval, or bound the population under [priors]."
+        f"The posterior's tail is so long that there is {found}. Report the median and the interval, or set an upper "
+        "bound under [priors]."
     ]

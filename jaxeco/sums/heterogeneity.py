@@ -13,6 +13,7 @@ from jax import Array
 from jax.nn import logsumexp
 
 from jaxeco.errors import InputError
+from jaxeco.sums.tails import prior_moment_limit
 from jaxeco.terms.blocks import Parameter
 from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.labels import Quantity, numbered
@@ -49,6 +50,9 @@ class Alike(Node):
     def labels(self, p: Predictor) -> dict[str, Quantity]:
         return {}
 
+    def moment_limits(self) -> dict[str, float]:
+        return {}
+
 
 class Beta(Alike):
     """An animal's own chance is Beta(p theta, (1 - p) theta), so its captures are beta-binomial."""
@@ -71,6 +75,10 @@ class Beta(Alike):
 
     def draw(self, key: Array, params: Arrays, logit: Array, animals: int) -> Array:
         return jax.random.beta(key, *self._shapes(params, logit)[:2], (animals, 1, 1))
+
+    def moment_limits(self) -> dict[str, float]:
+        """As theta grows the likelihood levels off at that of animals all alike, so the tail is the prior's."""
+        return {self.spread.name: prior_moment_limit(self.spread)}
 
 
 class OnTheLogit(Alike):

@@ -71,6 +71,17 @@ def _tail_order(prior: Prior | None, towards: str) -> float | np.ndarray:
     return np.where(slope < 100, slope.round(3), math.inf).reshape(near.shape)
 
 
+def prior_moment_limit(block: Block) -> float:
+    """The prior of one positive number has the moments below this."""
+    (prior,) = priors_of(block)
+    if prior is None or prior.name == "LogNormal" or support_of(prior.build())[1] < math.inf:
+        return math.inf
+    with jax.enable_x64(True):
+        near, far = np.asarray(prior.build().log_prob(np.exp(FAR))).tolist()
+    order = (near - far) / np.diff(FAR).item() - 1
+    return round(order, 3) if order < 100 else math.inf
+
+
 def rarity(p: Predictor) -> float:
     """The power of e in the prior's chance that p is below e in every cell. With coefficients, the intercept sinks."""
     return float(tail_orders(p.blocks[0], "low")[0] if p.cells is None else tail_orders(p.blocks[0], "zero").sum())

@@ -145,15 +145,15 @@ def _bound(step: Step, known: Mapping[str, Quantity]) -> tuple[Step, Any]:
 def with_derived(expressions: Expressions, values: Arrays) -> Arrays:
     """One draw's values, and each expression for which they hold all that it needs."""
     for name, step in expressions:
-        if _needs(step) <= values.keys():
+        if needs(step) <= values.keys():
             values = values | {name: _value(step, values)}
     return values
 
 
-def _needs(step: Step) -> set[str]:
+def needs(step: Step) -> set[str]:
     if step.kind in ("number", "value"):
         return {step.parts[0]} if step.kind == "value" else set()
-    return set().union(*map(_needs, step.parts))
+    return set().union(*map(needs, step.parts))
 
 
 def _value(step: Step, values: Arrays) -> Array:

@@ -170,3 +170,12 @@ def test_an_experiment_finds_the_same_shift_in_compiled_code():
     arguments = PriorPull.of(study, ()), values, normal_scores(values[:, None])[:, 0]
     on_host, compiled = (call(*arguments)["prior_shift"] for call in (PriorPull.__call__, jax.jit(PriorPull.__call__)))
     assert on_host > 1 and compiled == pytest.approx(on_host)
+
+
+@pytest.mark.parametrize(("misses", "warns"), [(0, True), (10, False)])
+def test_priors_that_each_move_a_value_a_little_are_found_in_its_average(misses, warns):
+    """Twenty chances are each seen 10 times. With no miss, every uniform prior pulls its own the same way."""
+    study = bound(je.Occupancy(p="~ time"), np.eye(20, dtype=int))
+    draws = as_chains(study, p=np.random.default_rng(0).beta(11, misses + 1, (DRAWS, 20)))
+    cautions = prior_cautions(study, draws, ())
+    assert ["the average of p is too low" in each.message for each in cautions] == [True] * warns

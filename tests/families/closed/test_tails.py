@@ -9,11 +9,12 @@ from scipy import stats
 from scipy.special import betaln, gammaln, logsumexp
 
 import jaxeco as je
-from jaxeco.checks.moments import missing_moments
+from jaxeco.checks.moments import missing_moments, tail_cautions
 from jaxeco.families.closed.closed.empirical_bayes import moment_estimates
 from jaxeco.fitting.sensitivity import Refits
 from jaxeco.results.missing_moments import moment_notes, without_moments
 from tests.families.closed.test_closed import bound
+from tests.fits import quietly
 
 ONE_RECAPTURE = np.array([[1, 1, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]])
 HARES = np.repeat(np.tri(6, dtype=int), [25, 22, 13, 5, 1, 2], 0)
@@ -120,3 +121,44 @@ def test_a_beta_fit_has_the_estimate_among_its_tables():
     size = model.tables(model.survey(HARES))["Empirical Bayes estimate"].loc["N"]
     assert 68 <= size["low"] < size["estimate"] == moment_estimates(np.array([25, 22, 13, 5, 1, 2]))[0] < size["high"]
     assert not je.Closed().tables(model.survey(HARES))
+
+
+@pytest.mark.parametrize(
+    ("prior", "limit"),
+    [("HalfStudentT(2, 5)", 2), ("HalfCauchy(5)", 1), ("Gamma(2, 0.1)", math.inf), ("Uniform(0, 50)", math.inf)],
+)
+@pytest.mark.parametrize("family", [je.Closed, je.CJS])
+def test_theta_has_the_moments_of_its_prior(family, prior, limit):
+    model = family(heterogeneity="beta", priors={"heterogeneity_theta": prior})
+    assert bound(model, np.array([[1, 1, 0], [1, 0, 1]])).moment_limits()["heterogeneity_theta"] == limit
+
+
+def test_a_derived_quantity_lacks_the_moments_that_its_growth_costs_it():
+    """With one recapture N has a mean and no sd."""
+    derived = {"per_ha": "N / 12", "squared": "N ^ 2", "logged": "log(N)", "share": "5 / N"}
+    total = 100 * stats.pareto.rvs(2, size=(4, 1000), random_state=0)
+    draws = {"N": total, "per_ha": total / 12, "squared": total**2, "logged": np.log(total), "share": 5 / total}
+    found = missing_moments(bound(je.Closed(derived=derived), ONE_RECAPTURE), draws)
+    assert found == {"mean": ["squared"], "sd": ["N", "per_ha", "squared"]}
+
+
+@pytest.mark.parametrize(("order", "warns"), [(1, True), (2.5, False)])
+def test_a_tail_that_no_theory_foresaw_is_found_in_the_draws(order, warns):
+    """Hill's estimate from 200 draws errs by 7%, so either case fails less than once in a million runs."""
+    study, draws = bound(je.Closed(), HARES), {"N": 70 * stats.pareto.rvs(order, size=(4, 1000), random_state=0)}
+    assert [each.code for each in tail_cautions(study, draws, ())] == ["long_tail"] * warns
+    assert not tail_cautions(study, draws, ["N"])
+
+
+def test_an_experiment_with_no_posterior_is_refused_before_it_runs():
+    truth = {"N": 100, "p": 0.3, "heterogeneity_theta": 4}
+    model = je.Closed(heterogeneity="beta", priors={"N": "Flat"}, design={"occasions": 5}, truth=truth)
+    with pytest.raises(je.InputError, match=r"simulated surveys: under the prior Flat on N.*improper"):
+        je.coverage(model, datasets=2, quiet=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("p", "codes"), [("~ behaviour", ["no_mean"]), ("~ 1", [])])
+def test_an_experiment_says_when_its_bias_rests_on_no_mean(p, codes):
+    model = je.Closed(p=p, design={"occasions": 5}, truth={"N": 200, "p": 0.4})
+    assert [each.code for each in quietly(je.coverage, model, datasets=2).warnings] == codes

@@ -112,5 +112,5 @@ class ConditionalStudy(TrappedStudy):
     def explained(self) -> Arrays:
         return {"given the animals seen, in the groups": self.group}
 
-    def moment_limits(self) -> dict[str, np.ndarray]:
-        return {"N": self.tails[0], "N_total": self.tails[0].min()}
+    def moment_limits(self) -> dict[str, float | np.ndarray]:
+        return {"N": self.tails[0], "N_total": self.tails[0].min(), **self.mixing.moment_limits()}

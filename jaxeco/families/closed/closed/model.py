@@ -177,6 +177,6 @@ class ClosedStudy(TrappedStudy):
     def refuse_impossible(self, source: str) -> None:
         self.total.refuse_impossible(self.seen, source)
 
-    def moment_limits(self) -> dict[str, np.ndarray]:
+    def moment_limits(self) -> dict[str, float | np.ndarray]:
         limits = moment_limit(self.total, *self.tails)
-        return {"N": limits, "N_total": limits.min()}
+        return {"N": limits, "N_total": limits.min(), **self.mixing.moment_limits()}

@@ -146,3 +146,6 @@ class BetaStudy(VariedStudy):
     def latents(self, key: Array, params: Arrays, data: Arrays) -> Arrays:
         drawn = jax.random.categorical(key, self._log_joint(params, self._steps(data)))
         return self._lives(jnp.where(data["lost"], data["last"], drawn).astype(jnp.int32))
+
+    def moment_limits(self) -> dict[str, float]:
+        return self.heterogeneity.moment_limits()
