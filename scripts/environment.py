@@ -33,4 +33,5 @@ def install(extras: str = "") -> None:
     if not (stamp.exists() and stamp.read_bytes() == wanted):
         print("Installing jaxeco in .venv", file=sys.stderr)
         run(PYTHON, "-m", "pip", "install", "--quiet", "--editable", f".{extras}")
+        run(PYTHON, "-m", "compileall", "-q", "jaxeco")  # As pip does for an ordinary install.
         stamp.write_bytes(wanted)

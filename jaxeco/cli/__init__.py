@@ -11,10 +11,22 @@ from jaxeco.xla_flags import request_fused_loops
 REFUSED, INTERRUPTED = 2, 130
 OBJECTS_BETWEEN_COLLECTIONS = 50_000
 """Importing and tracing make many lasting objects, which Python would otherwise search for garbage again and again."""
+OBJECTS_OF_IMPORTS = 700_000
+SECONDS_A_THREAD_WAITS = 0.0005
+"""A thread that is back from a short call of compiled code would wait ten times as long for the interpreter."""
+
+
+def _after_a_collection(phase: str, _: object) -> None:
+    if phase == "stop" and gc.get_threshold()[0] == OBJECTS_OF_IMPORTS:
+        gc.freeze()
+        gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
 
 
 def main() -> None:
-    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(OBJECTS_OF_IMPORTS)
+    gc.callbacks.append(_after_a_collection)
+    sys.setswitchinterval(SECONDS_A_THREAD_WAITS)
+    os.environ.setdefault("JAX_CPU_ENABLE_ASYNC_DISPATCH", "false")
     escape_what_cannot_be_shown()
     # Wherever dask is installed xarray imports it, which takes as long as importing JAX.
     needs_dask = "xarray" in sys.modules or any(word.startswith("--scheduler") for word in sys.argv)

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from jaxeco.checks.cautions import bound_cautions, sampling_cautions, unconverged
 from jaxeco.checks.identifiability import begin_probing, identifiability_cautions
-from jaxeco.checks.moments import missing_moments, refuse_improper
+from jaxeco.checks.moments import missing_moments, refuse_improper, tail_cautions
 from jaxeco.checks.prior_pull import prior_cautions
 from jaxeco.data.simulated import settings_for
 from jaxeco.data.source import Source
@@ -31,6 +32,7 @@ from jaxeco.results.summary import summarise
 from jaxeco.results.tree import posterior_tree
 
 MOST_STORED_VALUES = 250_000_000
+FOR_SAVING = ("h5netcdf", "h5py", "jinja2")
 
 
 def fit(
@@ -202,6 +204,8 @@ class Fitting:
         effort = first_effort(study, options["warmup"])
         began, sampling, discarded = runtime.Clock(), 0.0, []
         self.begin_compiling()
+        for name in FOR_SAVING:  # While other cores compile.
+            import_module(name)
         for attempt in range(1, ATTEMPTS + 1):
             clock, forecast = runtime.Clock(), Forecast("Sampling", "Fewer --draws would be quicker.", quiet)
             with progress("Chains" if attempt == 1 else "Chains again, with more effort", chains, quiet) as advance:
@@ -223,11 +227,13 @@ class Fitting:
             effort = more
 
         counts = (posterior.values[name] for name, each in quantities.items() if each.whole)
+        missing = missing_moments(study, posterior.values)
         cautions = [
             *precision_cautions(options["precision"], magnitude(posterior.draws.log_density, *counts)),
             *sampling_cautions(summary, divergences, chains * draws * int(effort.thin), study),
             *prior_cautions(study, posterior.values, self.model.priors),
             *bound_cautions(study, posterior.values),
+            *tail_cautions(study, posterior.values, missing.get("sd", ())),
             *identifiability_cautions(study, posterior.draws),
             *(Caution(*entry) for entry in study.cautions(posterior.values)),
             *(Caution(*entry) for entry in study.term_cautions(posterior.values)),
@@ -236,7 +242,7 @@ class Fitting:
             **effort._asdict(),
             "attempts": attempt,
             "discarded": discarded,
-            **({"missing_moments": missing} if (missing := missing_moments(study)) else {}),
+            **({"missing_moments": missing} if missing else {}),
             "gradients": int(posterior.gradients.sum()),
             "cpu_seconds": {"compile": began.read()["compile"], "sample": sampling},
             "whole_numbers": {name: quantity.whole for name, quantity in quantities.items()},

@@ -22,6 +22,7 @@ from jaxeco.fitting.model_set import FITS_FOLDER, KIND, ModelSet, begun
 from jaxeco.fitting.run import Fitting, describe, print_priors
 from jaxeco.inference import cluster, runtime
 from jaxeco.inference.maximum.likelihood import MOST_STARTS
+from jaxeco.inference.posterior import is_small
 from jaxeco.progress import progress, say
 from jaxeco.protocol.family import Family
 from jaxeco.protocol.own_code import is_built_in
@@ -144,7 +145,11 @@ class SetRun:
         # The largest go first, so that no core waits for one at the end.
         names = sorted(fittings, key=lambda name: -fittings[name].study.size)
         if self.client is None or not names:
-            yield from runtime.on_threads(lambda name: _attempt(fittings[name]), names, runtime.cores())
+            # Small maxima that share their programs spend their time in Python, where threads only queue.
+            if all(each.larger is not None and is_small(each.study) for each in fittings.values()):
+                yield from ((name, _attempt(fittings[name])) for name in names)
+            else:
+                yield from runtime.on_threads(lambda name: _attempt(fittings[name]), names, runtime.cores())
             return
         with cluster.connected(self.client) as client:
 

@@ -7,10 +7,9 @@ jaxeco's own, a second entry leads to it from their signature, which spares the 
 import json
 import os
 import re
-import sys
 import threading
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, suppress
 from functools import cache, partial
 from typing import Any
@@ -20,6 +19,7 @@ import numpy as np
 from jax.sharding import SingleDeviceSharding
 
 from jaxeco.inference import program_store, signature
+from jaxeco.inference.result_shapes import decoded, encoded, nodes_in
 
 WHILE_TRACING = {name: 2**31 - 1 for name in ("jax_embedded_constants_max_bytes",) if name in jax.config.values}
 """Later versions of JAX keep large constants outside the machine code, which could then not be stored alone."""
@@ -55,6 +55,7 @@ class Program:
             jitted = jax.jit(partial(function, **static), keep_unused=True)
             lowered = jitted.lower(*jax.tree.unflatten(self._structure, self._takes))
             self.returns = jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype), lowered.out_info)
+            name = name if signature.source_is_as_imported() else None
             span.__enter__()
             self._compiling = threading.Thread(target=self._finish, args=(lowered, options, compiler, name, span))
             self._compiling.daemon = False  # Python must not end beneath the compiler.
@@ -86,9 +87,28 @@ class Program:
         leaves = [_as_taken(leaf, shape) for leaf, shape in zip(leaves, self._takes, strict=True)]
         if self._as_jax_has_it is not None:
             return self._as_jax_has_it(*jax.tree.unflatten(structure, leaves))
-        placed = [_placed(leaf, self._device) for leaf in leaves]
+        return self._execute([_placed(leaf, self._device) for leaf in leaves])
+
+    def given(self, *first: Any) -> Callable[..., Any]:
+        """As a function of its other arguments, which are arrays. For many short calls: these are checked once."""
+        if self.wait()._as_jax_has_it is not None:
+            return partial(self, *first)
+        leaves = jax.tree.leaves(first)
+        if jax.tree.structure(first).children() != self._structure.children()[: len(first)]:
+            raise TypeError(f"The program was compiled for {self._structure}, and not for these arguments.")
+
+        def placed(leaves: Iterable[Any], shapes: list[jax.ShapeDtypeStruct]) -> list[Any]:
+            return [_placed(_as_taken(*pair), self._device) for pair in zip(leaves, shapes, strict=True)]
+
+        ready, others = placed(leaves, self._takes[: len(leaves)]), self._takes[len(leaves) :]
+        return lambda *arrays: self._execute(ready + placed(arrays, others))
+
+    def _execute(self, placed: list[Any]) -> Any:
         results = self._executable.execute_sharded(placed).disassemble_into_single_device_arrays()
         return jax.tree.unflatten(self._results, [each[0] for each in results])
+
+    def _nodes(self) -> list[Any]:
+        return nodes_in(jax.tree.unflatten(self._structure, self._takes))
 
     def _load_by_name(self, name: str) -> bool:
         if (stored := program_store.read(name)) is None:
@@ -96,7 +116,7 @@ class Program:
         entry = json.loads(stored)
         if entry["lapack"]:
             _load_lapack()
-        self.returns = _decoded(entry["returns"])
+        self.returns = decoded(entry["returns"], self._nodes())
         return self._load(entry["code"])
 
     def _load(self, code: str) -> bool:
@@ -118,9 +138,9 @@ class Program:
                     self._as_jax_has_it = compiled
                     return
             # Lowering is what loads a library, and only LAPACK can be loaded without it.
-            if name and all(call.startswith("lapack_") for call in calls) and signature.source_is_as_imported():
+            if name and all(call.startswith("lapack_") for call in calls):
                 with suppress(signature.Unnamed):
-                    entry = {"code": code, "lapack": bool(calls), "returns": _encoded(self.returns)}
+                    entry = {"code": code, "lapack": bool(calls), "returns": encoded(self.returns, self._nodes())}
                     program_store.write(name, json.dumps(entry).encode())
         except BaseException as error:  # Raised again in the thread that waits.
             self._error = error
@@ -209,29 +229,3 @@ def _quickest_put(device: jax.Device) -> Callable[[np.ndarray], Any]:
 @cache
 def _load_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.ones((2, 2), np.float32))
-
-
-def _encoded(tree: Any) -> Any:
-    if isinstance(tree, jax.ShapeDtypeStruct):
-        return ["array", tree.shape, str(tree.dtype)]
-    if type(tree) is dict and all(type(key) is str for key in tree):
-        return ["dict", {key: _encoded(value) for key, value in tree.items()}]
-    if type(tree) in (tuple, list) or tree is None:
-        return [type(tree).__name__, [_encoded(each) for each in tree or ()]]
-    kind = type(tree)
-    if isinstance(tree, tuple) and kind.__module__.startswith("jaxeco.") and kind.__name__ == kind.__qualname__:
-        return ["record", [_encoded(each) for each in tree], kind.__module__, kind.__name__]
-    raise signature.Unnamed
-
-
-def _decoded(entry: Any) -> Any:
-    match entry:
-        case ["array", shape, dtype]:
-            return jax.ShapeDtypeStruct(tuple(shape), np.dtype(dtype))
-        case ["dict", parts]:
-            return {key: _decoded(value) for key, value in parts.items()}
-        case ["tuple" | "list" as kind, parts]:
-            return (tuple if kind == "tuple" else list)(map(_decoded, parts))
-        case ["record", parts, module, name]:
-            return getattr(sys.modules[module], name)._make(map(_decoded, parts))
-    return None

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxeco.errors import InputError, choices, whole_number
 from jaxeco.inference.programs import WHILE_TRACING, Program, shape_of
+from jaxeco.protocol.compiled import runners
 from jaxeco.xla_flags import request_fused_loops
 
 Item = TypeVar("Item")
@@ -146,6 +147,9 @@ class Clock:
 def run(function: Callable[..., Result], *arguments: Any, **static: Hashable) -> Result:
     """Call `function` compiled, and get NumPy arrays. Arguments of one structure and shape share a compilation."""
     return jax.device_get(compiled(function, *arguments, **static)(*arguments))
+
+
+runners.append(run)
 
 
 def compiled(function: Callable[..., Any], *arguments: Any, **static: Hashable) -> Program:

@@ -77,14 +77,19 @@ def source_is_as_imported() -> bool:
     return bool(times) and max(times) < xla_flags.IMPORTED
 
 
-def _files() -> list[Path]:
-    return sorted(Path(folder, name) for folder, _, names in os.walk(PACKAGE) for name in names if name.endswith(".py"))
+def _files() -> list[str]:
+    found = []
+    for folder, inner, names in os.walk(PACKAGE):
+        inner[:] = [name for name in inner if name != "__pycache__"]
+        found += [f"{folder}{os.sep}{name}" for name in names if name.endswith(".py")]
+    return sorted(found)
 
 
 @cache
 def _source() -> str | None:
     with suppress(OSError):
-        contents = [(file.parts[len(PACKAGE.parts) :], hashlib.sha256(file.read_bytes()).digest()) for file in _files()]
+        start = len(str(PACKAGE))
+        contents = [(file[start:], hashlib.sha256(Path(file).read_bytes()).digest()) for file in _files()]
         return digest(contents) if source_is_as_imported() else None
     return None
 

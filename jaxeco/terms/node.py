@@ -43,6 +43,12 @@ class Node:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
+def fields_of(node: Node, kind: str) -> dict[str, Any]:
+    """Those that are "array", "static" or "host"."""
+    names = [field.name for field in dataclasses.fields(node) if field.metadata.get("kind", "array") == kind]  # type: ignore[arg-type]
+    return {name: getattr(node, name) for name in names}
+
+
 def changed(tree: Any, kind: type, change: Callable[[Any], Any]) -> Any:
     """`tree` with `change` made to each part of this kind. Unlike JAX's own map, it keeps the `host` fields."""
 
@@ -51,7 +57,6 @@ def changed(tree: Any, kind: type, change: Callable[[Any], Any]) -> Any:
             return change(part)
         if not isinstance(part, Node):
             return part
-        arrays = [field.name for field in dataclasses.fields(part) if "kind" not in field.metadata]  # type: ignore[arg-type]
-        return part.replace(**{name: changed(getattr(part, name), kind, change) for name in arrays})
+        return part.replace(**{name: changed(own, kind, change) for name, own in fields_of(part, "array").items()})
 
     return jax.tree.map(within, tree, is_leaf=lambda part: isinstance(part, Node))

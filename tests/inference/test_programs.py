@@ -16,7 +16,9 @@ import pytest
 import jaxeco as je
 from jaxeco import xla_flags
 from jaxeco.inference import program_store, programs, runtime, signature
+from jaxeco.inference.maximum import likelihood
 from jaxeco.terms import gamma
+from tests.fits import UNITS, lines
 
 COUNTS = np.arange(4.0, dtype=np.float32)
 LOG_FACTORIALS = np.log([1, 1, 2, 6])
@@ -176,3 +178,15 @@ def test_a_cold_and_a_warm_fit_are_the_same_and_an_upgrade_is_not(tmp_path):
     source = tmp_path / "jaxeco/sums/hashing.py"
     source.write_text(source.read_text().replace("0x9E3779B9", "0x9E3779BB"))
     assert python(FIT, str(tmp_path), JAXECO_CACHE=str(tmp_path)).split()[1] != cold[1]
+
+
+def test_a_result_that_holds_a_node_is_loaded_without_tracing(work, double):
+    """Distance sampling keeps its predictor for sigma among the data."""
+    model = je.Distance(truncation=1, data=UNITS)
+    study = model.bind(model.survey(lines()))
+    done, shapes = work(), []
+    for _ in range(2):
+        done.clear()
+        runtime._programs.clear()
+        shapes.append(runtime.compiled(likelihood._prepare, study, study.observed).returns)
+    assert not done and jax.tree.flatten(shapes[0]) == jax.tree.flatten(shapes[1])

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxeco.data.survey import Survey
 from jaxeco.families.distance.study import DistanceStudy
+from jaxeco.protocol.compiled import compiled
 from jaxeco.terms.node import Arrays
 
 CURVE_POINTS = 101
@@ -27,7 +28,7 @@ def detection_curve(study: DistanceStudy, survey: Survey, draws: Mapping[str, np
     return {"edges": edges, "heights": heights, "distances": distances, "curves": curves, "label": label}
 
 
-@jax.jit
+@compiled
 def _densities(study: DistanceStudy, draws: Arrays, distances: Array) -> Array:
     """Of the distance of an object that is seen [draw, distance]."""
     detection = study.detection

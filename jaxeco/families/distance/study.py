@@ -18,6 +18,7 @@ from jaxeco.families.distance.adjustments import NAME as ADJUSTMENT
 from jaxeco.families.distance.detection import bin_of
 from jaxeco.families.distance.encounters import Encounters
 from jaxeco.families.distance.model import DistanceSampling
+from jaxeco.protocol.compiled import compiled
 from jaxeco.sums.numerics import tally
 from jaxeco.sums.population import MOST_SIMULATED
 from jaxeco.terms.blocks import Block
@@ -253,23 +254,23 @@ class DistanceStudy(DistanceSampling):
         return self._cautions(found, self.clumping is not None or "density_coef" not in self.parameters)
 
 
-@jax.jit
+@compiled
 def _mean_rates(study: DistanceStudy, draws: Arrays) -> Arrays:
     return jax.tree.map(lambda values: values.mean(0), jax.lax.map(study.rates, draws))
 
 
-@jax.jit
+@compiled
 def _can_be_drawn(study: DistanceStudy, truth: Arrays) -> Array:
     assert study.detection.adjustment is not None
     return study.detection.adjustment.holds(study.draw_prior(jax.random.key(0), truth))
 
 
-@jax.jit
+@compiled
 def _most_at(study: DistanceStudy, draws: Arrays) -> Array:
     return jax.lax.map(study._most_expected, draws)
 
 
-@jax.jit
+@compiled
 def _most_under_prior(study: DistanceStudy, truth: Arrays) -> Array:
     keys = jax.random.split(jax.random.key(0), PRIOR_DRAWS)
     return jax.lax.map(lambda key: study._most_expected(study.draw_prior(key, truth)), keys)

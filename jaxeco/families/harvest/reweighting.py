@@ -16,6 +16,7 @@ from jax import Array
 from jaxeco.errors import InputError
 from jaxeco.families.harvest.model import MOST_TRIES, HarvestStudy
 from jaxeco.families.harvest.selection import with_truth
+from jaxeco.protocol.compiled import compiled
 from jaxeco.terms.node import Arrays
 
 MOST_SMOOTHED = 3000
@@ -58,7 +59,7 @@ def draw_parameters(study: HarvestStudy, key: Array, truth: Arrays, most_tries: 
     return {name: jnp.where(done.all(), value, jnp.nan) for name, value in params.items()}
 
 
-@jax.jit
+@compiled
 def _can_be_drawn(study: HarvestStudy, truth: Arrays) -> Array:
     """Whether a draw takes so few tries that those of an experiment will all but surely succeed."""
     return jnp.isfinite(draw_parameters(study, jax.random.key(0), truth, MOST_TRIES // 20)["N_initial"]).all()

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxeco.errors import InputError
+from jaxeco.protocol.compiled import compiled
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
@@ -37,6 +38,6 @@ class Confined(Study):
             raise InputError(message)
 
 
-@jax.jit
+@compiled
 def _can_be_drawn(study: Confined, truth: Arrays) -> Array | None:
     return study.is_possible(study.draw_prior(jax.random.key(0), truth))

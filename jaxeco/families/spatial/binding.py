@@ -20,6 +20,7 @@ from jaxeco.families.spatial.hazards import Slots
 from jaxeco.families.spatial.mask import Mask, detector_spacing
 from jaxeco.families.spatial.model import SpatialStudy
 from jaxeco.families.spatial.planning import loss_of
+from jaxeco.protocol.compiled import compiled
 from jaxeco.protocol.groups import Groups, columns_of
 from jaxeco.sums.numerics import tally
 from jaxeco.terms.blocks import Parameter
@@ -148,18 +149,18 @@ def _shift_to(predictor: Predictor, direction: np.ndarray, target: Any) -> Array
     return shifts[jnp.argmin(jax.vmap(miss)(shifts))]
 
 
-@jax.jit
+@compiled
 def _expected_at(study: SpatialStudy, draws: Arrays) -> Array:
     return jax.lax.map(lambda params: jnp.exp(study.log_expected(params)).sum(), draws)
 
 
-@jax.jit
+@compiled
 def _expected_under_prior(study: SpatialStudy, truth: Arrays) -> Array:
     keys = jax.random.split(jax.random.key(0), PRIOR_DRAWS)
-    return _expected_at(study, jax.vmap(lambda key: study.draw_prior(key, truth))(keys))
+    return jax.lax.map(lambda key: jnp.exp(study.log_expected(study.draw_prior(key, truth))).sum(), keys)
 
 
-@jax.jit
+@compiled
 def _expected_and_seen(study: SpatialStudy, params: Arrays, observed: Arrays) -> tuple[Array, Array]:
     _, seen, missed = study._sums(params, study.prepare(observed))
     return (seen + missed).sum(), seen.sum()

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxeco.families.spatial.mask import Mask, distance_to_nearest, own_mask
 from jaxeco.families.spatial.model import SpatialStudy
+from jaxeco.protocol.compiled import compiled
 
 WIDENED_AT, WARNED_AT = 0.002, 0.01
 """The share of the animals that could be detected whose centres lie beyond the buffer."""
@@ -27,7 +28,7 @@ def judged(study: SpatialStudy, mask: Mask, most_detectors: int, draws: Mapping[
     slots, detectors = study.slots, study.detectors.T
     some = {name: np.asarray(draws[name][:: len(draws[name]) // DRAWS_ASKED + 1], float) for name in study.parameters}
     with jax.enable_x64(True):
-        g0, sigma = jax.device_get(_at_slots(study, some))
+        g0, sigma = _at_slots(study, some)
     g0, wide = np.median(g0, 0)[:, None], np.quantile(sigma, 0.75, 0)[:, None]
     needed = SIGMAS_ENOUGH[study.key] * wide.max()
     points = own_mask(detectors, 1.5 * needed, needed / 16, may_coarsen=True).points
@@ -39,7 +40,7 @@ def judged(study: SpatialStudy, mask: Mask, most_detectors: int, draws: Mapping[
     return Verdict(float(beyond), float(f"{needed:.3g}"), float(widest))
 
 
-@jax.jit
+@compiled
 def _at_slots(study: SpatialStudy, draws: Mapping[str, np.ndarray]) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(lambda one: (study.slots.g0(study.g0(one)), study.slots.sigma(study.sigma(one))))(draws)
 

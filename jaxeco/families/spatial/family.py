@@ -17,6 +17,7 @@ from jaxeco.families.spatial import planning
 from jaxeco.families.spatial.binding import BoundSpatialStudy, bind, groups_of
 from jaxeco.families.spatial.cautions import WIDENED_AT
 from jaxeco.families.spatial.model import SpatialStudy
+from jaxeco.protocol.compiled import compiled
 from jaxeco.protocol.family import Family, Findings, formula, option
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
@@ -134,7 +135,7 @@ class SpatialCapture(Family):
         mask, units = study.mask, survey.facts["units"]
         some = {name: draws[name][:: len(draws[name]) // DRAWS_MAPPED + 1].astype(float) for name in study.parameters}
         with jax.enable_x64(True):
-            density, centres = jax.device_get(_surfaces(study, some, study.observed))
+            density, centres = _surfaces(study, some, study.observed)
         surfaces = {"Density": density} if np.ptp(density) > 1e-9 * density.max() else {}
         surfaces["Activity centres, given the captures"] = centres
         places = pd.DataFrame(mask.points, columns=["x", "y"])
@@ -145,7 +146,7 @@ class SpatialCapture(Family):
         return Findings(tables={"The mask": pd.DataFrame([extent])}, maps=maps)
 
 
-@jax.jit
+@compiled
 def _surfaces(study: SpatialStudy, draws: Arrays, observed: Arrays) -> tuple[jax.Array, jax.Array]:
     data = study.prepare(observed)
 

@@ -5,6 +5,8 @@ The programs hold no optimiser and no second derivative, so they compile quickly
 
 import copy
 from collections.abc import Callable
+from functools import cache
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import jax
@@ -77,12 +79,14 @@ class Likelihood:
         prepare = runtime.begun(_prepare, self._arrays, observed, briefly=is_small)
         self._example = self._arrays, prepare.returns, np.zeros(self.size)
         self._height, self._report = self.program(_height), self.program(report_at, briefly=is_small)
+        import_module("scipy.optimize")  # While another core compiles.
         self.data = prepare(self._arrays, observed)
 
     def program(self, function: Callable[..., Any], *examples: Any, **options: Any) -> Callable[..., Any]:
         """`function(study, data, position, ...)` compiled, as a function of its arguments from the position on."""
         compiled = runtime.begun(function, *self._example, *examples, **options)
-        return lambda *arguments: compiled(self._arrays, self.data, *arguments)
+        ready = cache(lambda: compiled.given(self._arrays, self.data))
+        return lambda *arrays: ready()(*arrays)
 
     def starts(self, seed: int) -> np.ndarray:
         """Positions [start, coordinate] like the sampler's. The first is in the middle of the others."""

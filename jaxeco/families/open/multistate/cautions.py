@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxeco.data.survey import Survey
 from jaxeco.errors import listing
+from jaxeco.protocol.compiled import compiled
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
@@ -51,7 +52,7 @@ def several_modes(study: Study, draws: Mapping[str, np.ndarray]) -> list[tuple[s
     return [("several_modes", message)]
 
 
-@jax.jit
+@compiled
 def _mean_log_likelihoods(study: Study, observed: Arrays, draws: Arrays) -> Array:
     data = study.prepare(observed)
     return jax.lax.map(lambda chain: jax.lax.map(lambda one: study.log_likelihood(one, data), chain).mean(), draws)

@@ -4,7 +4,6 @@ The bound is first chosen from the counts. If a fit's draws come near it, the fa
 """
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, Self
 
 import jax
@@ -15,6 +14,7 @@ from jax import Array
 from jaxeco.families.sites.n_mixture import cautions
 from jaxeco.families.sites.n_mixture.distributions import log_whole_factorial
 from jaxeco.families.sites.n_mixture.model import MixtureStudy
+from jaxeco.protocol.compiled import compiled
 from jaxeco.sums.markov import forward, sample_backward, smooth
 from jaxeco.terms.links import log_probabilities
 from jaxeco.terms.node import Arrays, static
@@ -102,20 +102,20 @@ class BoundedStudy(MixtureStudy):
     def ready_to_simulate(self, truth: Mapping[str, np.ndarray]) -> Self:
         """With room for twice the largest N of all but one simulation in a hundred."""
         draws = int(np.clip(SITES_SIMULATED // self.placed.size, 10, 1000))
-        largest = np.quantile(_largest(self, dict(truth), draws), 0.99)
+        largest = np.quantile(_largest(self, dict(truth), draws=draws), 0.99)
         return self.replace(room=int(min(8 * np.ceil(largest / 4 + 2), self.most)))
 
     def ready_to_replicate(self, draws: Mapping[str, np.ndarray]) -> Self:
         return self
 
 
-@jax.jit
+@compiled
 def _sites_near_bound(study: BoundedStudy, observed: Arrays, draws: Arrays) -> Array:
     data, edge = study.prepare(observed), int(NEAR_THE_BOUND * study.bound)
     return jax.lax.map(lambda one: (study.chances(one, data)[:, edge:].sum(1) * study.placed).sum(), draws).mean()
 
 
-@partial(jax.jit, static_argnames="draws")
-def _largest(study: BoundedStudy, truth: Any, draws: int) -> Array:
+@compiled
+def _largest(study: BoundedStudy, truth: Any, *, draws: int) -> Array:
     keys = jax.random.split(jax.random.key(0), (draws, 2))
     return jax.lax.map(lambda pair: study.draw_abundance(pair[0], study.draw_prior(pair[1], truth)).max(), keys)

@@ -19,6 +19,7 @@ from jax import Array
 
 from jaxeco.errors import InputError
 from jaxeco.families.sites.states import StatesStudy, over_visits, unless
+from jaxeco.protocol.compiled import compiled
 from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.links import log_probabilities
 from jaxeco.terms.node import Arrays
@@ -114,6 +115,6 @@ def _gaps(study: FalsePositiveStudy, params: Arrays) -> np.ndarray:
         return np.asarray(_gap_at_draws(study, params))
 
 
-@jax.jit
+@compiled
 def _gap_at_draws(study: FalsePositiveStudy, params: Arrays) -> Array:
     return jax.lax.map(study.gap, params)
