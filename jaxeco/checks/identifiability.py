@@ -36,7 +36,7 @@ def _probe(study: Study, observed: Arrays, position: Array, hidden: Arrays, *, n
     values = params | study.derived(params) | {name: pair[0] for name, pair in study.estimates(params, data).items()}
     values = study.with_derived(values)
     return {
-        "units": jnp.where(pointwise[1] > 0, pointwise[0], 0).ravel(),
+        "units": jnp.append(jnp.where(pointwise[1] > 0, pointwise[0], 0), study.beside_units(params, data)),
         "values": {name: values[name] for name in names if name in values},
     }
 

@@ -77,6 +77,10 @@ class Study(Node):
         """
         return None
 
+    def beside_units(self, params: Arrays, data: Arrays) -> Array:
+        """What the data tell that `pointwise` conditions on, such as the expected number seen."""
+        return jnp.zeros(0)
+
     @property
     def pointwise_of(self) -> list[str] | None:
         """The covariates whose density `pointwise` holds. Only fits that agree in them can be compared."""

@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxeco.sums.products import matmul
+
 MOST_STATES_UNROLLED = 8
 
 
@@ -56,7 +58,7 @@ def filter_states(
 
 def _advance(states: Array, transition: Array) -> Array:
     if len(states) > MOST_STATES_UNROLLED and transition.size == len(states) ** 2:
-        return jnp.tensordot(transition.reshape(transition.shape[:2]), states, (0, 0), precision="highest")
+        return matmul(transition.reshape(transition.shape[:2]).T, states.reshape(len(states), -1)).reshape(states.shape)
     return (states[:, None] * transition).sum(0)
 
 

@@ -72,11 +72,8 @@ PLANTED = (
     je.SpatialCapture(detector="multi", **MASK, priors=PRIORS),
 )
 SLIPS = {
-    "the half of the half-normal lost": (
-        "squared * (-0.5 / sigma[:, None] ** 2)",
-        "squared * (-1 / sigma[:, None] ** 2)",
-    ),
-    "traps that do not compete": ("terms.append(_log_expm1_ratio(total))", "terms.append(0 * total)"),
+    "the half of the half-normal lost": ("-0.5 / sigma**2", "-1 / sigma**2"),
+    "traps that do not compete": ("[_log_expm1_ratio(total)]", "[0 * total]"),
 }
 
 

@@ -210,7 +210,9 @@ def bind(survey: Survey, priors: Priors, formulas: Mapping[str, str], mask: Mask
     density = Predictor.of("density", formulas["density"], on_cells, priors, log_link(usual, 2.5))
     g0 = Predictor.of("g0", formulas["g0"], at_detectors, priors)
     sigma = Predictor.of("sigma", formulas["sigma"], at_detectors, priors, log_link(step, 1.5))
-    slots = Slots.of(g0, sigma, usage, len(labels), options["detector"] == "proximity")
+    # Occasions can be added together unless traps compete, or what befell an animal on one changes the next.
+    pooled = options["detector"] != "multi" and max(g0.shape[2], sigma.shape[2]) == 1 and not loss_of(survey)
+    slots = Slots.of(g0, sigma, usage, len(labels), options["detector"] == "proximity", pooled)
     seen = int(survey.observed["counts"].values.any((1, 2)).sum())
     if (pairs := (len(slots.detector) + seen) * len(cells)) > MOST_PAIRS:
         raise InputError(

@@ -106,7 +106,7 @@ class SpatialCapture(Family):
         ):
             scale = 1 if self.key == "half-normal" else math.sqrt(3)
             narrowest, widest = scale * float(min(known)), scale * float(max(known))
-        spacing = self.spacing or masks.spacing_for(narrowest, survey.facts.get("most_captures", 1))
+        spacing = self.spacing or masks.spacing_for(narrowest, survey.facts.get("most_captures", 1), self.key)
         buffer = self.buffer or masks.BUFFER_IN_SPREADS[self.key] * widest
         return masks.own_mask(detectors, buffer, spacing, may_coarsen=self.spacing is None)
 

@@ -4,54 +4,85 @@ A slot is a detector with one value of g0 and of sigma. A round is the effort ma
 occasions, sessions and groups share theirs, so the cost follows the distinct ones.
 """
 
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxeco.families.spatial import series
+from jaxeco.sums.products import matmul
 from jaxeco.terms.formulas.predictor import Lookup, Predictor, group_units
 from jaxeco.terms.gamma import log_factorial
-from jaxeco.terms.links import log1p_of_fraction
-from jaxeco.terms.node import Arrays, Node
-
-LEAST_LOG = -60.0
-"""A hazard is never held as less than the exponential of this. Its logarithm stays exact."""
+from jaxeco.terms.node import Arrays, Node, static
 
 
-def log_key(key: str, detectors: Array, cells: Array | np.ndarray, sigma: Array) -> Array:
-    """[slot, cell]."""
-    squared = (detectors[0][:, None] - cells[0]) ** 2 + (detectors[1][:, None] - cells[1]) ** 2
-    return squared * (-0.5 / sigma[:, None] ** 2) if key == "half-normal" else jnp.sqrt(squared) * (-1 / sigma[:, None])
+class Levels(NamedTuple):
+    """What the parameters come to. log g = log_g0 + fall * span, where a span is a distance or its square."""
+
+    log_g0: Array  # [slot]
+    fall: Array  # [slot]
+    log_expected: Array  # [stratum, cell]: of the number of centres
 
 
-@jax.custom_jvp
-def hazard(log_g: Array) -> tuple[Array, Array]:
-    """h = -log(1 - g), and its logarithm. Up to g = 1/2, both come from ratios of polynomials, which XLA vectorises."""
+class Field(Node):
+    """The slots and the cells. An animal's log-likelihood in a cell is a sum of their terms.
 
-    def by_fractions(log_g: Array) -> tuple[Array, Array]:
-        g = jnp.exp(jnp.maximum(log_g, LEAST_LOG))
-        h = log1p_of_fraction(g / (1 - g))
-        return h, log_g + log1p_of_fraction(h / g - 1)
+    An occasion at risk first counts as a miss. A detection then multiplies by its odds against that.
+    """
 
-    def by_logarithms(log_g: Array) -> tuple[Array, Array]:
-        g = _below_one(log_g)
-        h = -jnp.log1p(-g)
-        return h, log_g + jnp.log(h / g)
+    places: Array  # [2, slot]
+    cells: np.ndarray  # [2, cell]
+    efforts: np.ndarray | None
+    rounds: np.ndarray
+    unmarked: np.ndarray
+    detector: str = static()
+    key: str = static()
 
-    return jax.lax.cond(log_g.max() <= -np.log(2), by_fractions, by_logarithms, log_g)
+    def spans(self, slot: Any) -> Array:
+        x, y = (self.places[axis, slot] - self.cells[axis] for axis in (0, 1))
+        return x**2 + y**2 if self.key == "half-normal" else jnp.sqrt(x**2 + y**2)
+
+    def _log_odds(self, slot: Any, log_g: Array, h: Array, log_h: Array) -> Array:
+        """The term of a detection at a slot."""
+        if self.detector != "proximity":
+            return log_h
+        return log_g + h if self.efforts is None else log_h + _log_expm1_ratio(jnp.asarray(self.efforts)[slot] * h)
+
+    def slope(self, slot: Any, odds: Array, h: Array) -> Array:
+        """That term's derivative in log g. `odds` are those of g, and are h's derivative."""
+        if self.detector != "proximity":
+            return odds / h
+        if self.efforts is None:
+            return 1 + odds
+        return -odds * (effort := jnp.asarray(self.efforts)[slot]) / jnp.expm1(-effort * h)
+
+    def by_cell(self, log_expected: Array, total: Array) -> tuple[Array, Array, Array]:
+        """From H [round, cell]: the other terms, and the centres [stratum, cell] expected to be seen and missed."""
+        terms = [log_expected, -total] + ([_log_expm1_ratio(total)] if self.detector == "multi" else [])
+        never = -matmul(self.unmarked, total)
+        return jnp.concatenate(terms), -jnp.exp(log_expected) * jnp.expm1(never), jnp.exp(log_expected + never)
+
+    def by_slot(self, levels: Levels) -> tuple[Array, Array, Array]:
+        """g, h and the term of a detection [slot, cell]."""
+        every = np.arange(len(levels.log_g0))[:, None]
+
+        def log_g() -> Array:  # It is quicker to work out twice than to store.
+            return levels.log_g0[:, None] + levels.fall[:, None] * self.spans(every)
+
+        def by(ratios: series.Ratios, g: Array) -> tuple[Array, Array]:
+            ratio, log_ratio = ratios(g)
+            return g * ratio, self._log_odds(every, log_g(), g * ratio, log_g() + log_ratio)
+
+        g = series.chance(log_g())
+        return g, *jax.lax.switch(series.quickest_for(levels.log_g0), [partial(by, each) for each in series.RATIOS], g)
 
 
-def _below_one(log_g: Array) -> Array:
-    return jnp.minimum(jnp.exp(jnp.maximum(log_g, LEAST_LOG)), 1 - jnp.finfo(log_g.dtype).eps)
-
-
-@hazard.defjvp
-def _hazard_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    (h, log_h), g = hazard(*primals), _below_one(*primals)
-    odds = g / (1 - g)
-    return (h, log_h), (odds * tangents[0], odds / h * tangents[0])
+def _log_expm1_ratio(rate: Array) -> Array:
+    """log((exp(rate) - 1) / rate)."""
+    return rate + jnp.log(-jnp.expm1(-rate)) - jnp.log(rate)
 
 
 class Slots(Node):
@@ -67,8 +98,8 @@ class Slots(Node):
     round_of: np.ndarray
 
     @classmethod
-    def of(cls, g0: Predictor, sigma: Predictor, usage: np.ndarray, groups: int, by_effort: bool) -> Self:
-        """`by_effort` gives each effort a slot of its own."""
+    def of(cls, g0: Predictor, sigma: Predictor, usage: np.ndarray, groups: int, by_effort: bool, pooled: bool) -> Self:
+        """`by_effort` gives each effort a slot of its own. If `pooled`, a stratum's occasions make one round."""
         shape = (len(usage), groups, max(g0.shape[2], sigma.shape[2]), *usage.shape[1:])
         effort = np.broadcast_to(usage[:, None, None], shape)
         active = np.nonzero(effort)
@@ -84,7 +115,11 @@ class Slots(Node):
         round_of[is_made] = made.ravel()
         rounds = np.zeros((len(distinct), len(examples) + 1))
         np.put_along_axis(rounds, distinct[:, : shape[-1]].astype(int), distinct[:, shape[-1] :], 1)
-        round_of = round_of.reshape(-1, *shape[2:-1])
+        round_of, rounds = round_of.reshape(-1, *shape[2:-1]), rounds[:, :-1]
+        unmarked = (round_of[:, 0, :, None] == np.arange(len(distinct))).sum(1).astype(float)
+        if pooled and len(unmarked) < len(rounds):
+            rounds, unmarked, round_of = unmarked @ rounds, np.eye(len(unmarked)), np.full_like(round_of, -1)
+            round_of[:, 0, 0] = np.arange(len(unmarked))
 
         def lookup(predictor: Predictor) -> Lookup:
             places = np.broadcast_to(np.arange(np.prod(predictor.shape)).reshape(predictor.shape), shape)[at]
@@ -95,8 +130,8 @@ class Slots(Node):
             sigma=lookup(sigma),
             detector=at[-1].astype(np.int32),
             efforts=effort[at] if by_effort else None,
-            rounds=np.ascontiguousarray(rounds[:, :-1]),
-            unmarked=(round_of[:, 0, :, None] == np.arange(len(distinct))).sum(1).astype(float),
+            rounds=np.ascontiguousarray(rounds),
+            unmarked=unmarked,
             slot_of=slot_of.reshape(-1, *shape[2:]),
             round_of=round_of,
         )

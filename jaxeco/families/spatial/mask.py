@@ -10,6 +10,8 @@ from jaxeco.errors import InputError
 MOST_CELLS, USUAL_MOST_CELLS = 50_000, 20_000
 BUFFER_IN_SPREADS = {"half-normal": 4.5, "exponential": 5.5}
 """The spread of an animal's captures is near sigma under the first key, and 1.7 sigma under the second."""
+SPACING_IN_SPREADS = {"half-normal": 0.625, "exponential": 0.5}
+"""A sum over cells nears its integral far sooner for a smooth key than for one with a peak."""
 
 
 class Mask(NamedTuple):
@@ -34,9 +36,9 @@ def detector_spacing(detectors: np.ndarray) -> float:
     return float(np.median(nearest_neighbours(distinct, [1])))
 
 
-def spacing_for(spread: float, most_detectors: int) -> float:
+def spacing_for(spread: float, most_detectors: int, key: str) -> float:
     """The centre of an animal that is seen at many detectors is known closely, and needs finer cells."""
-    return spread * min(0.5, 1.2 / np.sqrt(most_detectors))
+    return spread * SPACING_IN_SPREADS[key] * min(1, 2.4 / np.sqrt(most_detectors))
 
 
 def lattice(detectors: np.ndarray, buffer: float, spacing: float) -> np.ndarray | None:

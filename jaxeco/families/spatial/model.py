@@ -23,12 +23,13 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp
 
-from jaxeco.families.spatial.hazards import Slots, hazard, log_key
-from jaxeco.families.spatial.mask_sum import Uses, product, summed_over_cells
+from jaxeco.families.spatial.hazards import Field, Levels, Slots
+from jaxeco.families.spatial.mask_sum import Uses, by_animal, summed_over_cells
 from jaxeco.protocol.study import Study
 from jaxeco.terms.blocks import Parameter
 from jaxeco.terms.draws import draw_poisson
 from jaxeco.terms.formulas.predictor import Predictor
+from jaxeco.terms.links import softplus
 from jaxeco.terms.node import Arrays, static
 
 
@@ -62,35 +63,30 @@ class SpatialStudy(Study):
         stratum = observed["session"] * self.strata[1] + observed["group"]
         usage = jnp.asarray(self.usage)[observed["session"]]
         data = self.slots.tally(observed["counts"].astype(float), observed["lost"], stratum, usage)
-        uses = [data["in_stratum"], data.pop("at_risk"), data.pop("hits"), data.pop("caught")]
-        return data | {"uses": Uses.of(jnp.concatenate(uses if self.detector == "multi" else uses[:3], 1))}
+        hits, others = data.pop("hits"), [data["in_stratum"], data.pop("at_risk"), data.pop("caught")]
+        others = others if self.detector == "multi" else others[:2]
+        return data | {"uses": (Uses.of(hits), Uses.of(jnp.concatenate(others, 1)))}
 
-    def _parts(self, params: Arrays) -> tuple[Array, Array, Array]:
-        """Log terms [term, cell], of which `data["uses"]` counts each animal's, and the centres [stratum, cell] that
-        are expected to be seen and to be missed."""
-        slots, log_expected = self.slots, self.log_expected(params)
-        log_g = -jnp.logaddexp(0, -slots.g0(self.g0.linear(params)))[:, None]
-        detectors = jnp.asarray(self.detectors)[:, slots.detector]
-        log_g += log_key(self.key, detectors, self.cells, slots.sigma(self.sigma(params)))
-        h, log_h = hazard(log_g)
-        total = product(slots.rounds, h)  # H [round, cell]
-        # An occasion at risk first counts as a miss. A detection then multiplies by its odds against that.
-        terms = [log_expected, -total, log_h]
-        if self.detector == "proximity":
-            terms[2] = log_g + h if slots.efforts is None else log_h + _log_expm1_ratio(slots.efforts[:, None] * h)
-        if self.detector == "multi":
-            terms.append(_log_expm1_ratio(total))
-        never = -product(slots.unmarked, total)
-        return jnp.concatenate(terms), -jnp.exp(log_expected) * jnp.expm1(never), jnp.exp(log_expected + never)
+    def _levels(self, params: Arrays) -> Levels:
+        log_g0, sigma = -softplus(-self.slots.g0(self.g0.linear(params))), self.slots.sigma(self.sigma(params))
+        fall = -0.5 / sigma**2 if self.key == "half-normal" else -1 / sigma
+        by_slot = (jnp.broadcast_to(each, self.slots.detector.shape) for each in (log_g0, fall))
+        return Levels._make([*by_slot, self.log_expected(params)])
+
+    @property
+    def _field(self) -> Field:
+        of_slots = {name: getattr(self.slots, name) for name in ("efforts", "rounds", "unmarked")}
+        places = jnp.asarray(self.detectors)[:, self.slots.detector]
+        return Field(places=places, cells=self.cells, detector=self.detector, key=self.key, **of_slots)
 
     def _sums(self, params: Arrays, data: Arrays) -> tuple[Array, Array, Array]:
-        """As `_parts`, with the log of density area Pr(history | cell) [animal, cell] in the place of the terms."""
-        terms, seen, missed = self._parts(params)
-        return product(data["uses"].times, terms), seen, missed
+        return by_animal(self._field, data["uses"], self._levels(params))
 
     def log_likelihood(self, params: Arrays, data: Arrays) -> Array:
-        terms, seen, _ = self._parts(params)
-        return summed_over_cells(data["uses"], terms) - jnp.sum(seen)
+        return summed_over_cells(self._field, data["uses"], self._levels(params))
+
+    def beside_units(self, params: Arrays, data: Arrays) -> Array:
+        return jnp.log(self._sums(params, data)[1].sum(1))
 
     def simulate(self, key: Array, params: Arrays) -> tuple[Arrays, Arrays]:
         size_key, place_key, capture_key = jax.random.split(key, 3)
@@ -172,8 +168,3 @@ class SpatialStudy(Study):
         means = jax.nn.softmax(terms, 1) @ self.cells.T + self.origin
         centres = {f"centre_{axis}": (own, jnp.zeros_like(own)) for axis, own in zip("xy", means.T, strict=True)}
         return {name: (sizes[name], unseen[name]) for name in sizes} | centres
-
-
-def _log_expm1_ratio(rate: Array) -> Array:
-    """log((exp(rate) - 1) / rate)."""
-    return rate + jnp.log(-jnp.expm1(-rate)) - jnp.log(rate)

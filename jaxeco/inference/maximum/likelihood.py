@@ -15,12 +15,13 @@ import numpy as np
 from jax import Array
 
 from jaxeco.inference import runtime
+from jaxeco.inference.posterior import is_small
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
 STEP = 1e-5
 MOST_STARTS = 40
-SMALL_DATA = 20_000
+FEW_NUMBERS = 4000
 """With fewer numbers than this, what runs a few hundred times is not worth compiling with care."""
 
 
@@ -63,7 +64,7 @@ def report_at(study: Study, data: Arrays, position: Array) -> Report:
         values | {name: estimate for name, (estimate, _) in latents.items()},
         {name: variance for name, (_, variance) in latents.items()},
         study.number_seen(data),
-        None if units is None else jnp.where(units[1] > 0, units[0], 0).ravel(),
+        None if units is None else jnp.append(jnp.where(units[1] > 0, units[0], 0), study.beside_units(params, data)),
         study.full_log_likelihood(params, data),
         study.sample_size(params, data),
     )
@@ -75,10 +76,10 @@ class Likelihood:
     def __init__(self, study: Study, observed: Arrays) -> None:
         self.study, self.size = study, study.size
         self._arrays = jax.device_put(study)
-        is_small = sum(np.size(leaf) for leaf in jax.tree.leaves((study, observed))) < SMALL_DATA
-        prepare = runtime.begun(_prepare, self._arrays, observed, briefly=is_small)
+        prepare = runtime.begun(_prepare, self._arrays, observed, briefly=is_small(study))
+        briefly = sum(np.size(leaf) for leaf in jax.tree.leaves((study, prepare.returns))) < FEW_NUMBERS
         self._example = self._arrays, prepare.returns, np.zeros(self.size)
-        self._height, self._report = self.program(_height), self.program(report_at, briefly=is_small)
+        self._height, self._report = self.program(_height), self.program(report_at, briefly=briefly)
         import_module("scipy.optimize")  # While another core compiles.
         self.data = prepare(self._arrays, observed)
 

@@ -1,5 +1,7 @@
 import itertools
+from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,9 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxeco as je
-from jaxeco.families.spatial.hazards import hazard
-from jaxeco.families.spatial.mask_sum import Uses, _all_at_once, _one_by_one
+from jaxeco.checks.identifiability import identifiability_cautions
+from jaxeco.families.spatial import series
+from jaxeco.families.spatial.mask_sum import _all_at_once, _row_by_row
 from jaxeco.inference import runtime
+from jaxeco.inference.chain import Draw
 from tests.examples.spatial_capture import UNITS, chance_of, uneven_array
 
 pytestmark = [pytest.mark.usefixtures("double"), pytest.mark.xdist_group("spatial_capture")]
@@ -63,23 +67,53 @@ def test_the_likelihood_is_the_sum_over_cells_with_groups_behaviour_effort_and_l
     check()
 
 
-@pytest.mark.parametrize("most", [0.5, 1 - 1e-9])
+def hazards(log_g):
+    g = series.chance(log_g)
+    return g, *jax.lax.switch(series.quickest_for(log_g), series.RATIOS, g)
+
+
+@pytest.mark.parametrize("most", [0.125, 0.13, 0.5, 1 - 1e-6])
 def test_hazards_are_exact_from_the_nearest_cell_to_the_furthest(most):
-    log_g = np.log(most) - np.append(np.linspace(0, 50, 200), 2000)
-    h, log_h = runtime.run(hazard, log_g)
-    np.testing.assert_allclose(h[:-1], -np.log1p(-np.exp(log_g[:-1])), rtol=1e-6 if most > 0.5 else 1e-13)
-    np.testing.assert_allclose(log_h, np.append(np.log(h[:-1]), log_g[-1]), rtol=1e-13, atol=1e-13)
+    log_g = np.log(most) - np.linspace(0, 55, 2000)
+    g, ratio, log_ratio = runtime.run(hazards, log_g)
+    np.testing.assert_allclose(g, np.exp(log_g), rtol=1e-12)
+    np.testing.assert_allclose(ratio, -np.log1p(-g) / g, rtol=1e-13)
+    np.testing.assert_allclose(log_ratio, np.log(ratio), atol=1e-13)
 
 
-def both_sums(times, terms):
-    return _one_by_one(Uses.of(times), terms), _all_at_once(Uses.of(times), terms)
+def both_sums(study, observed, params):
+    arguments = study._field, study.prepare(observed)["uses"], study._levels(params)
+    return _row_by_row(*arguments), _all_at_once(*arguments)
 
 
-def test_the_sum_is_the_same_on_a_cpu_and_an_accelerator():
-    generator = np.random.default_rng(0)
-    times = generator.poisson(0.4, (9, 7)) * np.array([1, 1, 0, 1, 1, 1, 1, 0, 0.0])[:, None]
-    for ours, theirs in zip(*runtime.run(both_sums, times, generator.normal(0, 300, (7, 20))), strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-10)
+@pytest.mark.parametrize(
+    ("kind", "key", "even"),
+    [("multi", "half-normal", False), ("proximity", "exponential", False), ("proximity", "half-normal", True)],
+)
+def test_the_gradient_by_hand_on_a_cpu_is_the_automatic_one_of_an_accelerator(kind, key, even):
+    model = je.SpatialCapture(detector=kind, key=key, g0="~ behaviour", sigma="~ sex", buffer=90, spacing=20)
+    study = bound(model, detectors=uneven_array().iloc[:, :4] if even else uneven_array())
+    for g0 in (0.05, 0.4, 0.9):
+        params = {"density": np.array(2.0), "g0": np.array([0.03, g0]), "sigma": np.array([6.0, 40])}
+        ours, theirs = runtime.run(both_sums, study, study.observed, params | {"share": np.array([0.3, 0.7])})
+        jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-8, atol=1e-9), ours, theirs)
+
+
+@pytest.mark.parametrize("kind", ["proximity", "count"])
+def test_occasions_added_together_give_the_same_likelihood(kind):
+    """A behavioural response of zero keeps them apart."""
+    captures, params = CAPTURES.assign(lost=0), {"density": np.array(2.0), "sigma": np.array(30.0)}
+    pooled, apart = (bound(je.SpatialCapture(detector=kind, g0=g0), captures) for g0 in ("~ 1", "~ behaviour"))
+    assert len(pooled.slots.rounds) == 1 < len(apart.slots.rounds)
+    assert runtime.run(full, pooled, pooled.observed, params | {"g0": np.array(0.2)}) == pytest.approx(
+        runtime.run(full, apart, apart.observed, params | {"g0": np.full(2, 0.2)}), abs=1e-9
+    )
+
+
+def test_the_number_seen_identifies_density():
+    study = bound(je.SpatialCapture(detector="multi", buffer=90, spacing=40))
+    position = np.array([0.5, -1, 3.4]) + np.random.default_rng(0).normal(0, 0.1, (1, 10, 3))
+    assert not identifiability_cautions(study, Draw(position, {}, *[np.zeros((1, 10))] * 7))
 
 
 def test_data_with_no_movement_need_a_prior_on_sigma():

@@ -16,6 +16,7 @@ from jaxeco.families.sites.n_mixture.distributions import log_whole_factorial
 from jaxeco.families.sites.n_mixture.model import MixtureStudy
 from jaxeco.protocol.compiled import compiled
 from jaxeco.sums.markov import forward, sample_backward, smooth
+from jaxeco.sums.products import matmul
 from jaxeco.terms.links import log_probabilities
 from jaxeco.terms.node import Arrays, static
 
@@ -47,7 +48,7 @@ class BoundedStudy(MixtureStudy):
         deaths = jnp.exp(ways + end * lived + np.maximum(lost, 0) * died)
         recruits = jnp.exp(np.maximum(gained, 0) * log_recruits - jnp.exp(log_recruits) - log_whole_factorial(gained))
         if deaths.shape[-1] == recruits.shape[-1] == 1:
-            return [jnp.matmul(deaths[..., 0, 0], recruits[..., 0, 0], precision="highest")[..., None, None]]
+            return [jax.vmap(matmul)(deaths[..., 0, 0], recruits[..., 0, 0])[..., None, None]]
         return list(jnp.broadcast_arrays(deaths, recruits))
 
     def _filter(self, params: Arrays, data: Arrays) -> tuple[Array, Array, Array, int]:
