@@ -33,6 +33,7 @@ def row(name: str, result: je.Calibration) -> dict[str, object]:
         "Verdict": "calibrated" if result.calibrated else f"fails: {worst['name']} {worst['diagnosis']}",
         "Rerun": run["rerun"],
         "Still poor": run["failed"],
+        **({"Too coarse": "warned"} if any(each.code == "single_precision" for each in result.warnings) else {}),
     }
 
 
@@ -55,6 +56,7 @@ def main() -> None:
     parser.add_argument("families", nargs="*", default=FAMILIES)
     parser.add_argument("--strategy", default="auto")
     parser.add_argument("--precision", default="double")
+    parser.add_argument("--first", type=int, metavar="DATASETS", help="only each family's first example, on so many")
     options = parser.parse_args()
     warnings.simplefilter("ignore", je.InferenceWarning)
     common = {"seed": SEED, "false_alarm": FALSE_ALARM / len(all_examples(FAMILIES)), "report": False, "quiet": True}
@@ -63,6 +65,7 @@ def main() -> None:
     for family in options.families:
         runs = [(name, each.model, None, each.datasets) for name, each in all_examples([family]).items()]
         runs.append((f"{family}, planted error", *module_of(family).PLANTED, min(PLANTED_DATASETS, runs[0][-1])))
+        runs = [(*runs[0][:-1], options.first)] if options.first else runs
         for name, model, wrong, datasets in runs:
             result = je.calibrate(
                 model, fit_with=wrong, datasets=datasets, out=options.out / name.replace(", ", "-"), **common
@@ -71,8 +74,8 @@ def main() -> None:
             rows.append(row(name, result))
             print(*rows[-1].values(), file=sys.stderr, flush=True)
     print(markdown(rows))
-    if (options.strategy, options.precision) == ("auto", "double"):
-        surprises += slips.report([family for family in options.families if family in BUILT_IN], options.out / "slips")
+    if (options.strategy, options.precision) == ("auto", "double") and not options.first:
+        surprises += slips.report(options.families, options.out / "slips")
         wrong = once(options.out, "exact", false_alarms)
         print(f"Exact posteriors were declared wrong in {wrong} of {EXACT_RUNS} runs.")
     sys.exit(bool(surprises))

@@ -31,6 +31,7 @@ def one_survey(seed: int, p: float, shape: float | None, steadiness: float | Non
     poor, total = fit.check(draws=100).table["p_value"] < 0.05, fit.summary().loc["N_total"]
     return {
         "not separated": any(each["code"] == "abundance_not_separated" for each in fit.run["warnings"]),
+        "overdispersed": any(each["code"] == "overdispersed" for each in fit.run["warnings"]),
         "largest count": poor[BY_SIZE],
         "variance": poor[BY_SCATTER],
         "N_total covered": total["q2.5"] <= present.sum() <= total["q97.5"],

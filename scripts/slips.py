@@ -99,6 +99,6 @@ if __name__ == "__main__":
         print(json.dumps(calibrated(*sys.argv[2:])))
     else:
         parser = arguments(__doc__, "slips")
-        parser.add_argument("families", nargs="*", default=BUILT_IN)
+        parser.add_argument("families", nargs="*", default=(*BUILT_IN, "terms"))
         options = parser.parse_args()
         sys.exit(bool(report(options.families, options.out)))

@@ -90,8 +90,8 @@ class Design:
             trial = Trial.of(source, fitted, resolve_truth(truth, source, varied or ()), draws, level, wald)
         if not trial.rows:
             raise InputError(
-                f"The two models share no quantity to compare: one has {listing(source.quantities())}, "
-                f"and the other {listing(fitted.quantities())}. Fit with a model that shares a name."
+                f"The two models share no quantity to compare: one has {_rows(source)}, "
+                f"and the other {_rows(fitted)}. Fit with a model that shares a name."
             )
         return cls(survey, source, trial)
 
@@ -100,6 +100,10 @@ class Design:
         with runtime.computing():
             pull = PriorPull.of(self.trial.fitted, given)
         return dataclasses.replace(self, trial=self.trial.replace(remarks=pull))
+
+
+def _rows(study: Study) -> str:
+    return listing(row for name, quantity in study.quantities().items() for row in quantity.rows(name)[:2])
 
 
 def _own_code(designs: Sequence[Design]) -> str | None:

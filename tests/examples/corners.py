@@ -16,6 +16,7 @@ EVEN = {"covariates": {"x": "Normal(0, 1)"}}
 PAIR = {"species": ["fox", "hare"], "visits": 4}
 SIDES = {"side": [0.4, 0.4, 0.2]}
 LINES = {"truncation": 100, "data": {"units": {"distance": "m", "effort": "km", "area": "km2"}}}
+VISITS = {"sites": 100, "visits": 5}
 HUNTS = {"sites": 3, "years": 6, "effort": [10, 60, 10, 80, 10, 60]}
 
 
@@ -53,6 +54,8 @@ CORNERS = {
         "many survivals": at(je.CJS(phi="~ time"), lives(16, 10), phi=0.92, p=0.3),
         "few animals": at(je.CJS(), lives(4, 6), phi=0.7, p=0.4),
         "skewed covariate": at(je.CJS(phi="~ x"), lives(5, 80, **SKEWED), phi_coef=[-0.5, 0.8], p=0.6),
+        "trap dependence": at(je.CJS(p="~ previous"), lives(7, 40), phi=0.8, p=[0.3, 0.6]),
+        "uneven detection": at(je.CJS(heterogeneity="logit-normal"), lives(7, 20), phi=0.8, p=0.4, heterogeneity_sd=1),
     },
     "recovery": {
         "sound": at(je.Recovery(), lives(6, 400), S=0.6, r=0.2),
@@ -72,6 +75,25 @@ CORNERS = {
         "low detection": at(je.Occupancy(), {"sites": 100, "visits": 3}, psi=0.6, p=0.07),
         "skewed covariate": at(je.Occupancy(psi="~ x"), {"sites": 300, "visits": 4, **SKEWED}, psi_coef=[-1, 1], p=0.5),
         "rare species": at(je.Occupancy(psi="~ x"), {"sites": 400, "visits": 4, **EVEN}, psi_coef=[-5, 2], p=0.5),
+        "false positives": at(je.Occupancy(false_positive="~ 1"), VISITS, psi=0.4, p=0.5, false_positive=0.05),
+        "certain records": at(
+            je.Occupancy(false_positive="~ 1", certain="~ 1"), VISITS, psi=0.4, p=0.5, false_positive=0.02, certain=0.2
+        ),
+        "availability": at(
+            je.Occupancy(availability="~ 1"),
+            {"sites": 50, "subunits": 4, "visits": 3},
+            psi=0.7,
+            availability=0.4,
+            p=0.5,
+        ),
+        "a spatial effect": at(
+            je.Occupancy(psi="~ spatial(X, Y, basis=36)"),
+            VISITS | {"covariates": {"X": "Uniform(0, 5000)", "Y": "Uniform(0, 3000)"}},
+            psi_coef=0.3,
+            psi_sd=1,
+            psi_range=2500,
+            p=0.5,
+        ),
     },
     "dynamic_occupancy": {
         "sound": at(

@@ -47,7 +47,8 @@ SLIPS = {
     "survival by the state of arrival": (
         'rates["phi"][:, :, None] * rates["psi"]',
         'rates["phi"][:, None] * rates["psi"]',
-    )
+    ),
+    "a told state without its chance": ('events) * rates["delta"])', "events))", "unknown"),
 }
 MOVES = {"phi": 0.8, "psi": [[0.8, 0.15, 0.05], [0.2, 0.7, 0.1], [0.1, 0.2, 0.7]]}
 CORNERS = {

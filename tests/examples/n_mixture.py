@@ -33,6 +33,12 @@ PLANTED = (
 SLIPS = {
     "the unseen left out of N": ("(seen + thinned.draw_unseen(keys[1], seen))", "(seen + 0.0)"),
     "an overlap off by one": ("(largest + more - a)", "(largest + more - a + 1)"),
+    "the gamma's shape without those seen": ("data) + seen + more)", "data) + more)", "negative-binomial"),
+    "extra zeros at sites with a count": ('total, data["seen"] == 0)', 'total, data["seen"] <= 1)', "zero-inflated"),
+    "one animal too many to miss": ("return count * missed +", "return (count + 1) * missed +", "presence"),
+    "the removed left at risk": ("logit - (log_q.sum(0) - jnp.cumsum(log_q, 0))", "logit", "removal"),
+    "those seen by both left out": ("y[:2] + y[2]\n", "y[:2]\n", "double-observer"),
+    "a lost constant in the recruits": (" - jnp.exp(log_recruits) - ", " - ", "seasons"),
 }
 CORNERS = {
     name: je.NMixture(design={"sites": sites, "visits": 3}, truth={"abundance": rate, "p": p})
@@ -42,6 +48,18 @@ CORNERS = {
         "low detection": (60, 3, 0.1),
         "hundreds": (40, 400, 0.5),
     }.items()
+}
+PLAIN = {"abundance": 3, "p": 0.4}
+CORNERS |= {
+    name: je.NMixture(**option, design={"sites": 60, "visits": 3} | design, truth=PLAIN | truth)
+    for name, option, design, truth in (
+        ("negative binomial", {"distribution": "negative-binomial"}, {}, {"concentration": 1.5}),
+        ("extra zeros", {"distribution": "zero-inflated"}, {}, {"zero_inflation": 0.4}),
+        ("presence", {"protocol": "presence"}, {"visits": 8}, {"p": 0.1}),
+        ("removal", {"protocol": "removal"}, {}, {}),
+        ("two observers", {"protocol": "double-observer"}, {}, {}),
+        ("seasons", {}, {"sites": 25, "seasons": 3}, {"abundance": 1.5, "phi": 0.6, "recruits": 0.5}),
+    )
 }
 
 

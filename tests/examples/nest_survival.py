@@ -25,7 +25,7 @@ EXAMPLES = [
     ),
     Example("real-checks", je.NestSurvival(S="~ cover + I(time)", data={"file": NESTS.assign(Freq=10)})),
 ]
-PLANTED = (EXAMPLES[1].model.replace(S="~ I(age) + habitat", priors=LIKELY), je.NestSurvival(nest_days=10))
+PLANTED = (EXAMPLES[1].model.replace(S="~ I(age) + habitat", priors=LIKELY), EXAMPLES[1].model)
 SLIPS = {"failure on one day, not within the gap": ("(step < died.sum(1))", "(step < died.any(1))")}
 CORNERS = {
     "sound": je.NestSurvival(nest_days=25, design={"nests": 150, "days": 60}, truth={"S": 0.95}),

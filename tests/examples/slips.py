@@ -8,7 +8,7 @@ module.
 from pathlib import Path
 
 import jaxeco
-from jaxeco.protocol.registry import family_named
+from jaxeco.protocol.registry import BUILT_IN, family_named
 from tests.examples import module_of
 
 PACKAGE = Path(jaxeco.__file__).parent
@@ -33,6 +33,22 @@ SLIPS = {
     "cjs": {
         "a lost Jacobian on the last ridge": ("return params, log_prior + change", "return params, log_prior"),
         "an occasion off by one in the latents": ("jnp.where(start >= last, alive", "jnp.where(start > last, alive"),
+        "no response on the first occasion after release": (
+            "phi.yes * p.no[:, CAUGHT]",
+            "phi.yes * p.no[:, MISSED]",
+            "trap-dependence",
+        ),
+        "the classes' shares left out": ("logs.items()), log_shares)", "logs.items()), 0 * log_shares)", "mixture"),
+        "the quadrature's weights left out": (
+            "logs.items()), log_shares)",
+            "logs.items()), 0 * log_shares)",
+            "logit-normal-gaps-losses",
+        ),
+        "one trial too many in the beta-binomial": (
+            "log_rising(theta, hits + misses)",
+            "log_rising(theta, hits + misses + 1)",
+            "beta-gaps-losses",
+        ),
     },
     "recovery": {"the year of death survived too": ('data["died"] * log_f', 'data["died"] * (log_f + log_s)')},
     "jolly_seber": {"a lost term of a Jacobian": ("- jnp.sum(whole.log_yes)", "- 0", "classical")},
@@ -40,7 +56,18 @@ SLIPS = {
         "blank sites drawn without their visits": (
             "sigmoid(self._log_odds(params)[2])",
             "sigmoid(self._log_odds(params)[0])",
-        )
+        ),
+        "an empty site's blanks left out": (
+            'false_positive.linear(params), data["hit"], data["miss"])',
+            'false_positive.linear(params), data["hit"], 0 * data["miss"])',
+            "false-positives",
+        ),
+        "a certain record at an empty site": ('unless(data["two"].any(0), empty)', "empty", "certain-records"),
+        "the larger of two chances for their sum": (
+            "jnp.logaddexp(held, bare)",
+            "jnp.maximum(held, bare)",
+            "availability",
+        ),
     },
     "dynamic_occupancy": {
         "transitions in reverse order in the latents": (
@@ -58,6 +85,13 @@ SLIPS = {
             'draw_given(total_key, data["seen"] + 1,',
         )
     },
+    "terms": {
+        "the spatial weights' prior at half its strength": (
+            "self.frequencies.shape)}, normal_log_density(free)",
+            "self.frequencies.shape)}, normal_log_density(free) / 2",
+            "spatial",
+        )
+    },
     "harvest": {
         "removals a year late": ('Evidence(data["removed"].T,', 'Evidence(jnp.roll(data["removed"].T, 1, 0),'),
     },
@@ -70,7 +104,7 @@ def slips_of(family):
 
 def home_of(family, text):
     """The one file that holds the text, from the package's folder, or None if the code has moved on."""
-    group = PACKAGE.joinpath(*family_named(family).__module__.split(".")[1:3])
+    group = PACKAGE.joinpath(*family_named(family).__module__.split(".")[1:3] if family in BUILT_IN else [])
     for folder in (group, PACKAGE):
         found = [path for path in folder.rglob("*.py") for _ in range(path.read_text("utf-8").count(text))]
         if found:

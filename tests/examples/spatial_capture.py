@@ -75,6 +75,21 @@ SLIPS = {
     "the half of the half-normal lost": ("-0.5 / sigma**2", "-1 / sigma**2"),
     "traps that do not compete": ("[_log_expm1_ratio(total)]", "[0 * total]"),
 }
+CORNERS = {
+    name: je.SpatialCapture(
+        detector=detector,
+        buffer=100,
+        spacing=25,
+        data=UNITS,
+        design=GRID | {"rows": 5, "columns": 5},
+        truth={"density": density, "g0": g0, "sigma": 30},
+    )
+    for name, detector, density, g0 in (
+        ("sound", "multi", 10, 0.2),
+        ("few animals", "proximity", 1.5, 0.2),
+        ("low detection", "proximity", 10, 0.04),
+    )
+}
 
 
 def chance_of(history, kind, rates, lost=False):

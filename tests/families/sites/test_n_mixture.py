@@ -222,3 +222,27 @@ def test_public_maxima_are_those_of_unmarked(settings, file, log_likelihood, sha
     fit = quietly(je.NMixture(**settings).fit, shared / f"data/{file}/{file}.csv", method="ml")
     assert fit.run["log_likelihood"] == pytest.approx(log_likelihood, abs=0.002)
     assert je.load(fit.save(tmp_path / "fit")).model.bound == fit.model.bound != 8
+
+
+@pytest.mark.parametrize("protocol", ["repeated", "removal", "double-observer"])
+def test_counts_that_scatter_more_than_the_model_allows_are_a_warning(protocol):
+    """At the truth itself. Sound counts warn in under 1% of surveys, and a concentration of 1 in nearly all."""
+    generator, draws = np.random.default_rng(0), {"abundance": 5.0, "p": 0.5, "N_total": 750.0}
+    for rates, codes in ((np.full(150, 5.0), []), (generator.exponential(5, 150), ["overdispersed"])):
+        present = generator.poisson(rates)
+        cells = {"removal": [1 / 2, 1 / 4, 1 / 8, 1 / 8], "double-observer": [1 / 4] * 4}.get(protocol)
+        y = generator.multinomial(present, cells)[:, :3] if cells else generator.binomial(present, 0.5, (3, 150)).T
+        model = je.NMixture(protocol=protocol)
+        found = model.bind(model.survey(y)).cautions({name: np.full((1, 1), own) for name, own in draws.items()})
+        assert [code for code, _ in found] == codes
+
+
+@pytest.mark.slow
+def test_counts_with_extra_zeros_pass_their_own_fit_test_and_fail_the_poissons():
+    """A sound table falls below 0.01 in under 1% of surveys."""
+    generator = np.random.default_rng(0)
+    y = generator.binomial(generator.poisson(5, 150) * (generator.random(150) < 0.5), 0.5, (3, 150)).T
+    right, wrong = (quietly(je.NMixture(distribution=kind).fit, y, chains=2) for kind in ("zero-inflated", "poisson"))
+    assert right.check(draws=200).table["p_value"].min() > 0.01 and not right.warnings
+    assert wrong.check(draws=200).table["p_value"].min() < 0.01
+    assert "overdispersed" in [each.code for each in wrong.warnings]

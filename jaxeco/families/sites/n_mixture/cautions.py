@@ -4,6 +4,8 @@ import numpy as np
 
 WIDEST_TOTAL = 3
 """The ratio of the ends of N_total's 95% interval, past which it is detection that is unknown."""
+FEWEST_REPLICATES = 30
+LEAST_EXCESS, LEAST_ERRORS = 1.1, 2.5
 _MEND = (
     "More visits would help, or a prior on p from another study. Until then report covariates' effects on "
     "abundance, and not its level."
@@ -28,6 +30,19 @@ def of_unseen(seen: float, total: float) -> list[tuple[str, str]]:
         f"detection it rests on the distribution of N, and its interval is unreliable. {_MEND}"
     )
     return [("abundance_not_separated", message)] if total > WIDEST_TOTAL * max(seen, 1) else []
+
+
+def of_scatter(real: np.ndarray, simulated: np.ndarray, is_poisson: bool) -> list[tuple[str, str]]:
+    """From the scatter about their means of the counts, and of a replicate, at each of some draws."""
+    logs = np.log((real + 1) / (simulated + 1))
+    mend = 'distribution = "negative-binomial", or ' * is_poisson
+    message = (
+        f"The counts scatter {np.exp(logs.mean()):.1f} times as much as this model allows. An N-mixture takes such "
+        "scatter for more animals, or fewer, so its total and its intervals are not to be trusted. Try "
+        f"{mend}covariates that tell sites and visits apart. The predictive checks show which of the two vary."
+    )
+    is_wide = logs.mean() > max(LEAST_ERRORS * logs.std(), np.log(LEAST_EXCESS))
+    return [("overdispersed", message)] if is_wide else []
 
 
 def of_bound(bound: int) -> list[tuple[str, str]]:

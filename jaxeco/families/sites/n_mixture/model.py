@@ -20,11 +20,14 @@ from jaxeco.families.sites.n_mixture import cautions, tallies
 from jaxeco.families.sites.n_mixture.distributions import Abundance
 from jaxeco.families.sites.n_mixture.protocols import Counting
 from jaxeco.families.sites.visited import VisitedStudy, laid_out
+from jaxeco.protocol.compiled import compiled
 from jaxeco.sums.thinning import binomial
 from jaxeco.terms.draws import draw_poisson
 from jaxeco.terms.formulas.predictor import Predictor
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays
+
+COUNTS_REPLICATED, MOST_REPLICATES = 50_000, 200
 
 
 class MixtureStudy(VisitedStudy):
@@ -72,10 +75,13 @@ class MixtureStudy(VisitedStudy):
     def log_likelihood(self, params: Arrays, data: Arrays) -> Array:
         return jnp.dot(*self.pointwise(params, data))
 
-    def derived(self, params: Arrays) -> Arrays:
+    def means(self, params: Arrays) -> Array:
+        """E N [season, 1, site]"""
         changes = [part(params) for part in (self.phi, self.recruits) if part is not None]
-        means = expected_by_season(self.abundance.mean(params), changes, len(self.placed))
-        by_season = jnp.where(self.placed, means, 0).sum(-1) / jnp.sum(self.placed, -1)
+        return expected_by_season(self.abundance.mean(params), changes, len(self.placed))
+
+    def derived(self, params: Arrays) -> Arrays:
+        by_season = jnp.where(self.placed, self.means(params), 0).sum(-1) / jnp.sum(self.placed, -1)
         return {"mean_abundance": self.reported(by_season, "species", "season")}
 
     # What is reported
@@ -110,7 +116,17 @@ class MixtureStudy(VisitedStudy):
 
     def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
         totals = draws["N_total"].reshape(-1, len(self.placed))
-        return super().cautions(draws) + cautions.of_separation(totals)
+        return super().cautions(draws) + cautions.of_separation(totals) + self._scatter_cautions(draws)
+
+    def _scatter_cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
+        if self.counting.protocol == "presence":
+            return []
+        some = self.some_draws(draws, int(np.clip(COUNTS_REPLICATED // self.surveyed.size, 1, MOST_REPLICATES)))
+        count = max(len(next(iter(some.values()))), cautions.FEWEST_REPLICATES)
+        some = {name: np.resize(values, (count, *values.shape[1:])).astype(float) for name, values in some.items()}
+        with jax.enable_x64(True):
+            scatters = _scatters(self, laid_out(self.observed["y"], self.axes), some)
+        return cautions.of_scatter(*scatters, is_poisson=self.abundance.concentration is None)
 
     def maximum_cautions(self, estimates: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
         y = self.observed["y"]
@@ -123,6 +139,20 @@ class MixtureStudy(VisitedStudy):
         """Rates start near the counts, since far below them the chance of the data is too small to hold."""
         level = jnp.log1p(data["seen"].sum() / jnp.maximum(jnp.any(self.surveyed, 0).sum(), 1))
         return super().first_position(key, data) / 2 + level * self.levels_of("abundance", "recruits")
+
+
+@compiled
+def _scatters(study: MixtureStudy, y: Array, draws: Arrays) -> tuple[Array, Array]:
+    """At each draw, Pearson's statistic for the counts and for a replicate. Its floor keeps rare cells from ruling."""
+
+    def at(one: tuple[Array, Arrays]) -> tuple[Array, Array]:
+        keys, params = one
+        mean = jnp.where(study.surveyed, study.means(params) * study.counting.shares(params, study.surveyed), 0)
+        replicate = study.counting.simulate(keys[0], params, study.draw_abundance(keys[1], params), study.surveyed)
+        real, simulated = (jnp.sum((counts - mean) ** 2 / (mean + 0.5)) for counts in (y, replicate))
+        return real, simulated
+
+    return jax.lax.map(at, (jax.random.split(jax.random.key(0), (len(jax.tree.leaves(draws)[0]), 2)), draws))
 
 
 def expected_by_season(first: Any, changes: list[Any], seasons: int) -> Array:

@@ -71,6 +71,15 @@ class Counting(Node):
         taken = data["taken"]
         return len(taken) * log_whole_factorial(count) - log_whole_factorial(count[:, None] - taken).sum(1)
 
+    def shares(self, params: Arrays, surveyed: Any) -> Array:
+        """The share of a site's animals that each count is expected to hold."""
+        p = self.p(params)
+        if self.protocol == "double-observer":
+            return surveyed * jnp.stack([p[0] * (1 - p[-1]), (1 - p[0]) * p[-1], p[0] * p[-1]])
+        p = jnp.where(surveyed, p, 0)
+        left = jnp.concatenate([jnp.ones_like(p[:1]), jnp.cumprod(1 - p[:-1], 0)])
+        return p * left if self.protocol == "removal" else p
+
     def simulate(self, key: Array, params: Arrays, present: Array, surveyed: Any) -> Array:
         uniform, p = jax.random.uniform(key, surveyed.shape), self.p(params)
         if self.protocol == "double-observer":
