@@ -36,7 +36,8 @@ FEWEST_DRAWS, MOST_DRAWS = 128, 4000
 VALUES_AT_A_TIME = 4_000_000
 BLAMED_SHARE, SKEWED_SHARE = 0.8, 0.5
 MOST_NAMED = 3
-FEWEST_AVERAGED = 8
+FEWEST_AVERAGED, LARGEST_OF_AN_AVERAGE = 8, 1.7
+"""An average is known more closely than anything that is reported, so it may move further before those do."""
 
 
 class Shifts(NamedTuple):
@@ -76,7 +77,8 @@ class PriorPull(Node):
         xp = scores.__array_namespace__()
         answers = xp.vstack([xp.where(self.is_answer[:, None], scores, 0), self.arrays @ xp.nan_to_num(scores)])
         least = self.shifts(self.curves.log_densities(values[:, : scores.shape[1]]), answers).least
-        return {"prior_shift": xp.nan_to_num(least).max(initial=0)}
+        weights = np.repeat([1, LARGEST_SHIFT / LARGEST_OF_AN_AVERAGE], [len(scores), len(self.arrays)])
+        return {"prior_shift": (xp.nan_to_num(least) * weights).max(initial=0)}
 
     def shifts(self, log_densities: tuple[Any, Any], scores: Any) -> Shifts:
         xp, count = scores.__array_namespace__(), scores.shape[1]
@@ -116,7 +118,7 @@ def prior_cautions(study: Study, draws: Mapping[str, np.ndarray], given: Collect
                 moved[rows[some[at]]] = Shifts(*(each[at] for each in shifts))
         for name, own in zip(pull.averaged, pull.arrays > 0, strict=True):
             shifts = pull.shifts(log_densities, normal_scores(values[own, None]).sum(0))
-            if shifts.least[0] > LARGEST_SHIFT and not any(row.startswith(f"{name}[") for row in moved):
+            if shifts.least[0] > LARGEST_OF_AN_AVERAGE and not any(row.startswith(f"{name}[") for row in moved):
                 moved[f"the average of {name}"] = Shifts(*(each[0] for each in shifts))
     if not moved:
         return []

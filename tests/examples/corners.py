@@ -32,6 +32,7 @@ CORNERS = {
     "closed": {
         "sound": at(je.Closed(p="~ time"), {"occasions": 5}, N=200, p=0.3),
         "sound, large N": at(je.Closed(p="~ time"), {"occasions": 5}, N=5000, p=0.06),
+        "sound, ten occasions": at(je.Closed(p="~ time"), {"occasions": 10}, N=100, p=0.15),
         "many occasions": at(je.Closed(p="~ time"), {"occasions": 20}, N=500, p=0.02),
         "low detection": at(je.Closed(p="~ time"), {"occasions": 8}, N=500, p=0.03),
         "small N": at(je.Closed(p="~ time"), {"occasions": 5}, N=15, p=0.3),
@@ -50,6 +51,7 @@ CORNERS = {
     },
     "cjs": {
         "sound": at(je.CJS(phi="~ time"), lives(6, 60), phi=0.7, p=0.6),
+        "sound, ten years": at(je.CJS(phi="~ time", p="~ time"), lives(10, 60), phi=0.75, p=0.5),
         "many occasions": at(je.CJS(p="~ time"), lives(20, 20), phi=0.8, p=0.05),
         "many survivals": at(je.CJS(phi="~ time"), lives(16, 10), phi=0.92, p=0.3),
         "few animals": at(je.CJS(), lives(4, 6), phi=0.7, p=0.4),
@@ -70,6 +72,7 @@ CORNERS = {
     },
     "occupancy": {
         "sound": at(je.Occupancy(psi="~ x"), {"sites": 120, "visits": 4, **EVEN}, psi_coef=[0.3, 1], p=0.45),
+        "sound, ten visits": at(je.Occupancy(p="~ time"), {"sites": 60, "visits": 10}, psi=0.6, p=0.25),
         "many visits": at(je.Occupancy(p="~ time"), {"sites": 100, "visits": 30}, psi=0.7, p=0.03),
         "few sites": at(je.Occupancy(), {"sites": 15, "visits": 3}, psi=0.5, p=0.3),
         "low detection": at(je.Occupancy(), {"sites": 100, "visits": 3}, psi=0.6, p=0.07),
@@ -98,6 +101,14 @@ CORNERS = {
     "dynamic_occupancy": {
         "sound": at(
             je.DynamicOccupancy(), {"sites": 100, "seasons": 4, "visits": 3}, psi=0.6, gamma=0.2, epsilon=0.2, p=0.5
+        ),
+        "sound, ten seasons": at(
+            je.DynamicOccupancy(gamma="~ season", epsilon="~ season"),
+            {"sites": 150, "seasons": 10, "visits": 3},
+            psi=0.5,
+            gamma=0.2,
+            epsilon=0.2,
+            p=0.5,
         ),
         "many seasons": at(
             je.DynamicOccupancy(gamma="~ season", epsilon="~ season"),
