@@ -1,11 +1,14 @@
 """Band recoveries: the two forms, their identity with CJS, the two layouts, and refusals."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
+from scipy import stats
 
 import jaxeco as je
 from jaxeco.data.layouts.recoveries import recoveries_table
@@ -114,3 +117,30 @@ def test_a_high_survival_beside_many_vague_reporting_rates_is_questioned():
     high, low = np.full((2, 50), 0.98), np.full((2, 50), 0.6)
     assert [code for code, _ in study.cautions({"S": high, "r": vague})] == ["prior_sensitive"]
     assert not study.cautions({"S": low, "r": vague}) and not study.cautions({"S": high, "r": vague / 20})
+
+
+def in_the_samplers_coordinates(study, position):
+    """The parameters, whether they are possible, and the log prior less the Jacobian that JAX finds."""
+
+    def values(position):
+        params = study.constrain(position, {}, {})[0]
+        return jnp.concatenate([params["S"].ravel(), params["f"].ravel()])
+
+    params, log_prior = study.constrain(position, {}, {})
+    return params, study.is_possible(params), log_prior - jnp.linalg.slogdet(jax.jacfwd(values)(position))[1]
+
+
+@pytest.mark.parametrize(
+    ("s", "f"), [("~ time", "~ time"), ("~ sex", "~ time"), ("~ 1", "~ sex:time"), ("~ sex", "~ 1")]
+)
+def test_brownies_coordinates_meet_no_wall_and_keep_the_priors(s, f):
+    table = pd.concat([MATRIX.assign(sex="F"), MATRIX.iloc[[0, 2]].assign(sex="M")])
+    study = bound(je.Recovery(S=s, f=f, priors={"f": "Beta(2, 5)"}), table)
+    for position in np.random.default_rng(0).normal(1, 2, (10, study.size)):
+        params, is_possible, log_prior = runtime.run(in_the_samplers_coordinates, study, position)
+        assert is_possible and log_prior == pytest.approx(stats.beta.logpdf(params["f"], 2, 5).sum())
+    # The coordinates reach the wall, so they leave out nothing that is possible.
+    params = runtime.run(
+        in_the_samplers_coordinates, study, np.where(np.arange(study.size) < params["f"].size, 12, 0.0)
+    )[0]
+    assert not study.is_possible({"S": params["S"], "f": np.minimum(1.001 * params["f"], 1 - 1e-9)})

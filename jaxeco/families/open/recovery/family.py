@@ -1,6 +1,7 @@
 """The recovery family: its settings, its plans, and its formulas bound to a survey."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxeco.data.source import Source
 from jaxeco.data.survey import Survey
 from jaxeco.errors import InputError, whole_number
 from jaxeco.families.open import planning, surveys
+from jaxeco.families.open.recovery.coordinates import Room
 from jaxeco.families.open.recovery.model import BrownieStudy, SeberStudy
 from jaxeco.protocol.family import Family, formula, with_observed
 from jaxeco.protocol.groups import Groups, columns_of
@@ -87,8 +89,11 @@ class Recovery(Family):
         examples, kind = group_units(len(first), survives, reported)
         by_time = intervals is not None or any(values.shape[1] > 1 for values in numbers)
         axes, cell, share = _cells_of_other(lived, columns, by_time, banded)
-        return (SeberStudy if is_seber else BrownieStudy)(
-            reported=reported.take(examples).transposed(),
+        reported, released = reported.take(examples).transposed(), np.zeros((years, len(examples)), bool)
+        released[first, kind] = True
+        form: Any = SeberStudy if is_seber else partial(BrownieStudy, room=Room.of(reported, released))
+        return form(
+            reported=reported,
             S=survives.take(examples).transposed(),
             intervals=None if intervals is None else intervals[: lived.shape[1]],
             shape=(years, len(examples)),

@@ -20,6 +20,7 @@ from jax import Array
 
 from jaxeco.families.open import survival
 from jaxeco.families.open.confined import Confined
+from jaxeco.families.open.recovery.coordinates import Room
 from jaxeco.families.open.survival import Chance
 from jaxeco.sums.numerics import count_log, tally
 from jaxeco.sums.thinning import binomial
@@ -139,6 +140,8 @@ class SeberStudy(RecoveryStudy):
 
 
 class BrownieStudy(RecoveryStudy):
+    room: Room | None = None
+
     def _chances(self, params: Arrays) -> tuple[Chance, Chance]:
         survives = survival.survival(self.S.linear(params), self.intervals).spread((self.shape[0] - 1, self.shape[1]))
         return survives, survival.chance(self.reported.linear(params)).spread(self.shape)
@@ -170,6 +173,13 @@ class BrownieStudy(RecoveryStudy):
             "Keep f below 1 - S, in [truth] and in [priors].",
         )
         return self
+
+    def constrain(self, position: Array, hidden: Arrays, data: Arrays) -> tuple[Arrays, Array]:
+        params, log_prior = super().constrain(position, hidden, data)
+        params, change = (
+            self.room.confined(params, self.reported, self._chances(params)[0].yes) if self.room else (params, 0)
+        )
+        return params, log_prior + change
 
     def first_position(self, key: Array, data: Arrays) -> Array:
         """Near a small f, since most values of f and S together are impossible. The coordinates of f come first."""
