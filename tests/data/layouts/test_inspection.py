@@ -10,6 +10,7 @@ from jaxeco.cli.inspection import inspection_of
 from jaxeco.protocol.registry import BUILT_IN
 
 SIGHTINGS = "2011,2012,2013,2014\n1,0,0,0\n4,1,0,2\n1,1,0,0\n0,1,3,1\n0,0,1,0\n"
+TRAPPED = "animal,occasion,trap,x,y,usage\na,1,A,,,\na,2,B,,,\n,1,A,0,0,1\n,2,A,0,0,1\n,1,B,20,0,1\n,2,B,20,0,1\n"
 HERDS = "transect_id,length_km,perp_dist,group_size\nA,2.5,14,3\nA,2.5,52,7\nB,3.1,8,2\n"
 
 
@@ -35,6 +36,7 @@ def answered(text, folder):
         ("a.inp", "Nest Survival Group=1;\n1 9 9 0 1;\n5 5 9 1 1;", "nest_survival", "all 2 rows"),
         ("a.inp", "known fate group=1;\n48 1;\n47 0;", "known_fate", "all 2 rows"),
         ("a.csv", "id,y.1.1,y.1.2,y.2.1,y.2.2\na,1,0,0,1\nb,0,1,1,1\n", "robust_design", "animals 2"),
+        ("a.csv", TRAPPED, "spatial_capture", "animals at two detectors or more 1"),
     ],
 )
 def test_the_advice_reads_the_file(name, content, family, says, saved, tmp_path):
@@ -74,3 +76,18 @@ def test_a_model_file_is_tried_as_it_stands(saved, tmp_path):
     model.write_text(text.replace("# format = ", "format = "))
     assert "animals 5" in inspection_of(model) and "assumes" not in inspection_of(model)
     assert (je.read_model(model).phi, je.read_model(model).priors) == ("~ time", {"p": "Beta(2, 2)"})
+
+
+def test_secrs_captures_are_known_without_a_header_and_their_detectors_are_asked_for(saved):
+    text = inspection_of(saved("# Session ID Occasion Detector\nwood 1 1 A1\nwood 1 2 A2\nwood 2 2 A1\n", "c.txt").file)
+    assert tomllib.loads(text)["family"] == "spatial_capture" and '# detectors = "detectors.txt"' in text
+
+
+def test_a_file_that_cannot_be_opened_gets_no_complaint_about_an_empty_key(saved):
+    assert "no key" not in inspection_of(saved("1 0 1\n0 1\n1 1 1 x\n", "c.txt").file, "closed")
+
+
+@pytest.mark.parametrize("error", ["#REF!", "#DIV/0!", "#VALUE!"])
+def test_a_spreadsheets_error_never_becomes_an_animal(error, saved):
+    with pytest.raises(je.InputError, match=r"row 3.*spreadsheet's error"):
+        je.Closed().survey(saved(f"animal,occasion\na,1\n{error},1\na,2\n").file)

@@ -12,6 +12,8 @@ from jaxeco.data.layouts.histories.occasions import occasion_column
 from jaxeco.data.layouts.history_text import HISTORY_NAMES
 from jaxeco.data.layouts.inspection.guess import Guess, Question, first, headed
 from jaxeco.data.layouts.recoveries import BANDED_NAMES
+from jaxeco.data.layouts.spatial.detectors import DETECTOR_NAMES
+from jaxeco.data.layouts.spatial.places import coordinate_columns
 from jaxeco.data.tables import columns as wide
 from jaxeco.data.tables.roles import codes_of, days_of
 from jaxeco.data.tables.table import Table
@@ -135,6 +137,24 @@ def harvests(table: Table) -> list[Guess]:
     if not all(roles[role] for role in ("time", "catch", "effort")) or table.find("visit"):
         return []
     return [Guess("harvest").with_columns(roles)]
+
+
+def spatial_captures(table: Table) -> list[Guess]:
+    """secr's files, and captures that come with their detectors' places. A column of traps alone proves nothing."""
+    has_places = bool(coordinate_columns(table)[0])
+    is_own = has_places and table.find(*DETECTOR_NAMES) and animal_column(table) and occasion_column(table)
+    if not (is_own or "detector" in table.facts):
+        return []
+    guess = Guess("spatial_capture", model={"detector": table.facts.get("detector") or "multi"})
+    if not table.facts.get("detector"):
+        guess.remarks["detector"] = (
+            'The file does not say. Check it: "multi" is for traps and nets that hold an animal, "proximity" for '
+            'cameras and hair snags, and "count" uses every detection.'
+        )
+    if not has_places:
+        guess.questions.append(Question("Where was each detector?", "detectors", "detectors.txt"))
+    guess.questions.append(Question("In which units?", "units", {"distance": "m", "area": "ha"}))
+    return [guess]
 
 
 def camera_records(table: Table) -> list[Guess]:

@@ -12,6 +12,7 @@ from typing import Any
 
 from jaxeco.data.layouts.inspection import by_cells, by_headings, writing
 from jaxeco.data.layouts.inspection.guess import Guess, Question
+from jaxeco.data.layouts.spatial.detectors import in_secr_form
 from jaxeco.data.source import TABLES, Source
 from jaxeco.data.survey import Survey
 from jaxeco.data.tables.files import main_table
@@ -20,7 +21,8 @@ from jaxeco.errors import InputError, listing
 
 RECOGNISERS = (
     *(by_headings.declared, by_headings.fates, by_headings.ebird, by_headings.distances, by_headings.recoveries),
-    *(by_headings.harvests, by_headings.camera_records, by_cells.by_unit, by_cells.by_record),
+    *(by_headings.harvests, by_headings.spatial_captures, by_headings.camera_records),
+    *(by_cells.by_unit, by_cells.by_record),
 )
 OPEN_BELOW = -1.645
 """The one-sided 5% point of the test of closure."""
@@ -92,6 +94,8 @@ def _findings(table: Table | None, survey: Survey | None) -> list[str]:
 def _opened(file: str) -> tuple[Table | None, dict[str, Any], list[Question]]:
     """The table, if need be by the first answer to what its format leaves open."""
     data: dict[str, Any] = {"file": file}
+    if (captures := _secrs_captures(file)) is not None:
+        return captures, data, []
     try:
         table = main_table(Source(file=file))
     except InputError as error:
@@ -102,12 +106,27 @@ def _opened(file: str) -> tuple[Table | None, dict[str, Any], list[Question]]:
         else:
             return None, data, [_question(str(error))]
         with suppress(InputError):
-            return main_table(Source.from_settings(data | {question.key: question.value})), data, [question]
+            answered = Source.from_settings(data | {question.key: question.value})
+            captures = _secrs_captures(str(answered.file))
+            return main_table(answered) if captures is None else captures, data, [question]
         return None, data, [question]
     names = table.facts.get("group_names", [])
     if len(names) > 1 and len(table.levels.get("group", [])) == len(names):
         data["groups"] = names
     return table, data, []
+
+
+def _secrs_captures(file: str) -> Table | None:
+    """Its text has no header, so it is known by its occasions, which count from 1, and by animals that recur."""
+    with suppress(InputError):
+        table = in_secr_form(Source(file=file), "file")
+        if table is None or "detector" in table.facts:
+            return table
+        occasions, animals = table.numbers("occasion"), table.labels("animal", exact=True)
+        if occasions.min() == 1 and not (occasions % 1).any() and "0" not in animals and len({*animals}) < len(animals):
+            table.facts["detector"] = ""
+            return table if file.lower().endswith(".txt") else None
+    return None
 
 
 def _guesses(table: Table | None, file: str, known: tuple[str, ...], family: str | None) -> list[Guess]:
@@ -140,14 +159,18 @@ def _resemblances(table: Table) -> Iterator[list[Guess]]:
 
 def _tried(guess: Guess, families: Families) -> Survey | None:
     """Read with the suggested answers. Every refusal and warning on the way becomes a question."""
-    answers = {key: value for _, key, value in guess.questions if key == "file" or key not in TABLES}
+    answers = {key: value for _, key, value in guess.questions if key == "file" or key not in ("", *TABLES)}
     asked = {question.key for question in guess.questions}
     while True:
         try:
             survey = families.read({"family": guess.family, **guess.model, "data": guess.data | answers})
         except InputError as error:
             question = _question(str(error))
-            if question.key not in asked - {""} and not asked & {"deployments"} and question not in guess.questions:
+            if (
+                question.key not in asked - {""}
+                and not asked & {"deployments", "detectors"}
+                and question not in guess.questions
+            ):
                 guess.questions.append(question)
             if question.key in answers or question.key not in _HOW_CELLS_READ:
                 return None
