@@ -4,6 +4,7 @@ The right models share one false-alarm rate equally, and a surprise gives the ex
 folder after changing the code.
 """
 
+import re
 import sys
 import warnings
 
@@ -57,6 +58,7 @@ def main() -> None:
     parser.add_argument("--strategy", default="auto")
     parser.add_argument("--precision", default="double")
     parser.add_argument("--first", type=int, metavar="DATASETS", help="only each family's first example, on so many")
+    parser.add_argument("--match", default="", help="only the examples whose names hold this pattern")
     options = parser.parse_args()
     warnings.simplefilter("ignore", je.InferenceWarning)
     common = {"seed": SEED, "false_alarm": FALSE_ALARM / len(all_examples(FAMILIES)), "report": False, "quiet": True}
@@ -66,7 +68,7 @@ def main() -> None:
         runs = [(name, each.model, None, each.datasets) for name, each in all_examples([family]).items()]
         runs.append((f"{family}, planted error", *module_of(family).PLANTED, min(PLANTED_DATASETS, runs[0][-1])))
         runs = [(*runs[0][:-1], options.first)] if options.first else runs
-        for name, model, wrong, datasets in runs:
+        for name, model, wrong, datasets in (run for run in runs if re.search(options.match, run[0])):
             result = je.calibrate(
                 model, fit_with=wrong, datasets=datasets, out=options.out / name.replace(", ", "-"), **common
             )
@@ -74,7 +76,7 @@ def main() -> None:
             rows.append(row(name, result))
             print(*rows[-1].values(), file=sys.stderr, flush=True)
     print(markdown(rows))
-    if (options.strategy, options.precision) == ("auto", "double") and not options.first:
+    if (options.strategy, options.precision) == ("auto", "double") and not (options.first or options.match):
         surprises += slips.report(options.families, options.out / "slips")
         wrong = once(options.out, "exact", false_alarms)
         print(f"Exact posteriors were declared wrong in {wrong} of {EXACT_RUNS} runs.")

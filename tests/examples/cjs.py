@@ -39,7 +39,7 @@ EXAMPLES = [
     Example("trap-dependence", je.CJS(phi="~ C(age > 0)", p="~ previous", design=SMALL)),
     Example(
         "logit-normal-gaps-losses",
-        je.CJS(p="~ previous + sex", heterogeneity="logit-normal", data={"file": ragged_releases()}),
+        je.CJS(p="~ previous", heterogeneity="logit-normal", data={"file": ragged_releases(24, 4)}),
     ),
     Example("mixture", je.CJS(heterogeneity="mixture", design=SMALL)),
     Example("beta-gaps-losses", je.CJS(p="~ sex", heterogeneity="beta", data={"file": ragged_releases()})),

@@ -17,6 +17,7 @@ from jaxeco.families.open import survival
 from jaxeco.families.open.cjs.model import CJSStudy
 from jaxeco.families.open.survival import Chance
 from jaxeco.sums.heterogeneity import Alike
+from jaxeco.sums.products import matmul
 from jaxeco.terms.gamma import log_rising
 from jaxeco.terms.links import sigmoid
 from jaxeco.terms.node import Arrays
@@ -67,7 +68,7 @@ class VariedStudy(CJSStudy):
         if self.shape[1] > MOST_KINDS_MULTIPLIED:
             return (counts[..., None] * logs[:, kind]).sum(0)
         by_kind = counts[:, None] * (kind == jnp.arange(self.shape[1])[:, None])
-        return jnp.einsum("cka,cke->ae", by_kind, logs, precision="highest")
+        return matmul(by_kind.reshape(-1, len(kind)).T, logs.reshape(-1, logs.shape[-1]))
 
     def _log_joint(self, params: Arrays, steps: Arrays) -> Array:
         """The log-probability of each animal's history together with each of its possible effects."""
