@@ -1,6 +1,6 @@
 """jaxeco beside unmarked, Stan, JAGS and stock NumPyro, as ratios within one run. Run it on an idle machine.
 
-Name sections to run only those. `wait` needs R with unmarked, and takes about a minute a pass. `peers` needs R with
+Name sections to run only those. `wait` and `maxima` need R with unmarked, and `peers` needs R with
 rjags, rstan, posterior and jsonlite. `engine` needs no R.
 """
 
@@ -16,7 +16,8 @@ from benchmark_wait import wait_table
 from measuring import JAXECO, ROOT, arguments, markdown, measure, once, run_jaxeco
 
 SEEDS = (0, 1, 2)
-JAGS_ITERATIONS = {"boar": 50_000, "hare_mh": 2000}
+JAGS_ITERATIONS = {"boar": 50_000, "hare_mh": 2000, "mallard_counts": 10_000, "hare_traps": 2000}
+MAXIMA = ("mallard_counts", "mallard_counts_uneven", "woodpeckers")
 PEERS = (
     ("dipper_time", "stan", "dipper"),
     ("dipper_time", "jags", "dipper"),
@@ -28,6 +29,11 @@ PEERS = (
     ("moths", "stan", "moths"),
     ("stakes", "jags", "stakes"),
     ("boar", "jags", "boar"),
+    ("geese", "stan", "geese"),
+    ("mallard_counts", "stan", "mallard_counts"),
+    ("mallard_counts", "jags", "mallard_counts"),
+    ("hare_traps", "stan", "hare_traps"),
+    ("hare_traps", "jags", "hare_traps"),
 )
 
 
@@ -45,12 +51,23 @@ def peer_rate(shared: Path, peer: str, name: str) -> float:
     return json.loads(output.splitlines()[-1])["ess_per_s"]
 
 
-def peers(shared: Path, out: Path) -> list[dict[str, Any]]:
+def peers(shared: Path, out: Path, cases: list[str] | None) -> list[dict[str, Any]]:
     rows = []
-    for case, peer, name in PEERS:
+    for case, peer, name in (each for each in PEERS if not cases or each[0] in cases):
         ours = once(out, f"jaxeco-{case}", partial(our_rate, shared / "cases" / f"{case}.toml"))
         theirs = once(out, f"{peer}-{name}", partial(peer_rate, shared, peer, name))
         rows.append({"Case": case, "jaxeco": ours, "Peer": peer, "Peer's": theirs, "Ratio": ours / theirs})
+    return rows
+
+
+def maxima(shared: Path, rscript: str) -> list[dict[str, Any]]:
+    """CPU seconds to a maximum with its errors. Neither side counts loading, reading or compiling."""
+    rows = []
+    for case in MAXIMA:
+        runs = [run_jaxeco("fit", shared / "cases" / f"{case}.toml", "--method", "ml", "--no-report") for _ in SEEDS]
+        ours = statistics.median(run["cpu_seconds"]["sample"] for run in runs)
+        theirs = json.loads(measure(rscript, shared / "peers/unmarked.R", case, shared / "data")["output"])["cpu_s"]
+        rows.append({"Case": case, "jaxeco": ours, "unmarked": theirs, "Ratio": theirs / ours})
     return rows
 
 
@@ -95,13 +112,15 @@ def engine(shared: Path, out: Path) -> list[dict[str, Any]]:
 
 if __name__ == "__main__":
     parser = arguments(__doc__, "benchmark")
-    parser.add_argument("sections", nargs="*", help="wait, peers or engine")
+    parser.add_argument("sections", nargs="*", help="wait, maxima, peers or engine")
+    parser.add_argument("--cases", nargs="+", help="the only cases to set beside Stan and JAGS")
     parser.add_argument("--rscript", default="Rscript", help="the Rscript that has unmarked")
     parser.add_argument("--passes", type=int, default=3, help="how often each wait is measured")
     options = parser.parse_args()
     sections = {
         "wait": partial(wait_table, options.shared, options.rscript, options.passes),
-        "peers": partial(peers, options.shared, options.out),
+        "maxima": partial(maxima, options.shared, options.rscript),
+        "peers": partial(peers, options.shared, options.out, options.cases),
         "engine": partial(engine, options.shared, options.out),
     }
     for name in set(options.sections) - sections.keys():

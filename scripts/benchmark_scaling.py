@@ -1,4 +1,4 @@
-"""Does the cost of a gradient grow linearly in sites, seasons and the species of a community?
+"""Does the cost of a gradient grow linearly in sites, seasons, species, animals and occasions?
 
 Each survey is simulated at the size of a public data set, and then with one axis three and ten times as long. Every
 site and visit has a covariate of its own, so that no two share a term of the likelihood. The cost is CPU time for one
@@ -28,12 +28,17 @@ MOST_EXPONENT = 1.3
 REPEATS, SECONDS_A_REPEAT = 5, 0.2
 COVARIATES = {"elev": "Normal(0, 1)", "wind": {"values": "Normal(0, 1)", "by": ["site", "visit"]}}
 FORMULAS: dict[str, Any] = {"psi": "~ elev", "p": "~ wind"}
-SURVEYS = [
+SURVEYS: list[tuple[Family, dict[str, Any], list[str]]] = [
     # The sizes are those of unmarked's widewt, the spotted owls, the Hubbard Brook birds and the mesocarnivores.
     (je.Occupancy(**FORMULAS), {"sites": 237, "visits": 3}, ["sites"]),
     (je.DynamicOccupancy(**FORMULAS, gamma="~ elev"), {"sites": 55, "seasons": 5, "visits": 8}, ["sites", "seasons"]),
     (je.Community(**FORMULAS), {"sites": 373, "species": 12, "visits": 3}, ["sites", "species"]),
     (je.Cooccurrence(**FORMULAS), {"sites": 1437, "species": 3, "visits": 3}, ["sites"]),
+    (
+        je.Multistate(phi="~ state + mass", p="~ state", states=[*"ABC"]),
+        {"releases": 50, "occasions": 6, "covariates": {"mass": "Normal(0, 1)"}},
+        ["releases", "occasions"],
+    ),
 ]
 
 
@@ -56,9 +61,9 @@ def gradients(study: Study, data: Arrays, position: Array, count: Array) -> tupl
     return jax.lax.fori_loop(0, count, step, (position, position.sum()))
 
 
-def microseconds(model: Family, design: dict[str, int]) -> float:
+def microseconds(model: Family, design: dict[str, Any]) -> float:
     with runtime.computing():
-        study = model.bind(model.survey_to_simulate(design | {"covariates": COVARIATES}))
+        study = model.bind(model.survey_to_simulate({"covariates": COVARIATES} | design))
         inputs = jax.device_put((study, *runtime.run(start, study)))
         program = runtime.compiled(gradients, *inputs, np.int32(1))
 
@@ -83,7 +88,9 @@ def main() -> None:
             costs = {}
             for multiple in MULTIPLES:
                 sized = design | {axis: design[axis] * multiple}
-                name = "-".join([model.name, *map(str, sized.values())])
+                name = f"{model.name}-{axis}-{multiple}"
+                if axis == "occasions":  # The same animals, followed for longer.
+                    sized["releases"] = [design["releases"]] * (design["occasions"] - 1)
                 costs[f"µs at {multiple}x"] = once(given.out, name, partial(microseconds, model, sized))
             first, *_, last = costs.values()
             exponents.append(math.log(last / first, MULTIPLES[-1]))

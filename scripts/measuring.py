@@ -63,7 +63,7 @@ def run_jaxeco(*flags: object, **environment: str) -> dict[str, Any]:
         )
         if (out / "summary.csv").exists():
             summary = pd.read_csv(out / "summary.csv", index_col="name")
-            result |= {"ess": summary["ess_bulk"].min(), "summary": summary.head(200).to_dict("index")}
+            result |= {"ess": summary.get("ess_bulk", pd.Series()).min(), "summary": summary.head(200).to_dict("index")}
     return result
 
 
