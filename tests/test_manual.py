@@ -1,6 +1,10 @@
 """The manual's examples run, its links lead somewhere, and the shipped models take their data."""
 
 import re
+import shlex
+import shutil
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -42,6 +46,28 @@ def test_python_examples_run(pages, tmp_path, monkeypatch):
         for block in blocks(page, "python"):
             exec(compile(block, page, "exec"), names)
     assert names["je"] is je
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted((ROOT / "docs/tutorials").glob("*.md"))], ids=stem)
+def test_a_tutorial_runs_without_a_warning_and_prints_what_it_shows(page, tmp_path):
+    """Each mean may differ by a fifth of its sd, which is over eight Monte Carlo errors."""
+    shutil.copytree(ROOT / "models", tmp_path / "models")
+    for block in (block for block in blocks(page, "toml") if block.startswith("# ")):
+        (tmp_path / block.split()[1]).write_text(block)
+    for block in blocks(page, "csv"):
+        (tmp_path / "heights.csv").write_text(block)
+    printed = ""
+    for command in "".join(blocks(page, "sh")).splitlines():
+        done = subprocess.run(
+            [sys.executable, "-m", *shlex.split(command)], cwd=tmp_path, capture_output=True, text=True
+        )
+        assert done.returncode == 0 and "warning [" not in done.stderr, done.stderr
+        printed += done.stdout
+    assert printed
+    for row, mean, sd, *_ in (line.split() for block in blocks(page, "text") for line in block.splitlines()[1:]):
+        found = re.search(rf"^{re.escape(row)} +(\S+)", printed, re.MULTILINE)
+        assert float(found[1]) == pytest.approx(float(mean), abs=float(sd) / 5)
 
 
 def test_model_files_in_the_manual_are_valid():

@@ -16,7 +16,7 @@ from jaxeco.report.page import add_report
 from jaxeco.report.set_report import ranked_text, set_page
 from jaxeco.results import storage
 from jaxeco.results.averages import averaged_by_quantity, averaged_prediction, averaged_summary
-from jaxeco.results.estimates import real_parameters
+from jaxeco.results.estimates import as_surveyed, real_parameters
 from jaxeco.results.fitted import Fitted
 
 KIND, FITS_FOLDER = "comparison", "fits"
@@ -49,7 +49,8 @@ class ModelSet:
 
     def estimates(self) -> pd.DataFrame:
         """The average of every parameter on its natural scale, at each value of any model's factors."""
-        return averaged_by_quantity(*self._weighted(), lambda fit: real_parameters(fit.in_detail()))
+        fits, weights = self._weighted()
+        return as_surveyed(averaged_by_quantity(fits, weights, lambda fit: real_parameters(fit.in_detail())), fits[0])
 
     def predict(self, quantity: str | None = None, new: Any = None, *, seed: int = 0) -> pd.DataFrame:
         """As `Fit.predict`, averaged over the models by their weights, with the variance between them."""

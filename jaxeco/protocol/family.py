@@ -66,6 +66,7 @@ class Family:
     design_keys  The other keys that [design] takes.
     example      Settings for the example in `help()`, such as those without which there is no model.
     meanings     Words for its quantities where the usual ones do not fit, in the order of a report's headlines.
+    leading      The quantities that open a report, where the usual order does not suit.
     on_request   The names among `predictions` that are given only when they are asked for by name.
     """
 
@@ -75,6 +76,7 @@ class Family:
     design_keys: ClassVar[tuple[str, ...]] = ()
     example: ClassVar[Mapping[str, Any]] = {}
     meanings: ClassVar[Mapping[str, str]] = {}
+    leading: ClassVar[tuple[str, ...]] = ()
     on_request: ClassVar[tuple[str, ...]] = ()
     calls_user_code: ClassVar[bool] = False
 

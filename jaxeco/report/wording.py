@@ -116,7 +116,7 @@ def answer(fit: Fitted) -> list[str]:
 def _findings(fit: Fitted) -> Iterator[str]:
     doubts = " ".join(f" {each.message} " for each in fit.warnings if each.code in DOUBTING)
     # What the user derived is the question that they asked.
-    first = [*fit.run["model"].get("derived", {}), *MEANINGS, *fit.meanings]
+    first = [*fit.run["model"].get("derived", {}), *fit.family.leading, *MEANINGS, *fit.meanings]
     for name, quantity in in_order(fit.quantities, first).items():
         if "_by_" in name or name in fit.findings.covers:
             continue

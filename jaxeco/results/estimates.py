@@ -46,6 +46,24 @@ def real_parameters(fit: Fitted) -> pd.DataFrame:
     return stacked(found, fit.columns)
 
 
+def as_surveyed(table: pd.DataFrame, fit: Fitted) -> pd.DataFrame:
+    """Without the rows that cross two models' factors in a way that never occurred, as a flood in a dry year."""
+    occurs = np.ones(len(table), bool)
+    for name, predictor in fit.study.predictors.items():
+        grid, own = predictor.design.grid, (table["quantity"] == name).to_numpy()
+        factors = [each for each in table if each in grid.columns and grid.columns[each].dtype == object]
+        factors = [each for each in factors if table.loc[own, each].notna().all()]
+        if own.any() and len(factors) > 1:
+            used = grid.collapse(
+                grid.needed | grid.optional, np.broadcast_shapes(*(grid.columns[each].shape for each in factors))
+            )
+            *columns, used = np.broadcast_arrays(*(grid.columns[each] for each in factors), used)
+            surveyed = {*zip(*(column[used].astype(str) for column in columns), strict=True)}
+            is_found = np.array([tuple(row) in surveyed for row in table.loc[own, factors].to_numpy().astype(str)])
+            occurs[own] = is_found | ~is_found.any()
+    return table[occurs].reset_index(drop=True)
+
+
 def _of_summary(fit: Fitted, name: str, quantity: Quantity) -> pd.DataFrame:
     labels = pd.DataFrame(index=range(1))
     for axis, levels in quantity.axes.items():

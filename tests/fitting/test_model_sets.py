@@ -262,3 +262,12 @@ def test_a_cluster_gives_the_same_table(winds):
         result = ranked(MODEL, client=client)
     pd.testing.assert_frame_equal(result.table, winds.table)
     pd.testing.assert_frame_equal(result.predict("p", NEW), winds.predict("p", NEW))
+
+
+@pytest.mark.slow
+def test_an_average_has_no_row_for_a_flood_in_a_dry_year():
+    weather = {"occasions": {"weather": ["dry", "flood", "dry", "dry"]}}
+    histories = je.CJS().simulate({"occasions": 4, "releases": 80}, truth={"phi": 0.7, "p": 0.6})
+    table = ranked(je.CJS(candidates={"phi": ["~ weather", "~ time"]}, data=weather), data=histories).estimates()
+    rows = table.loc[table["quantity"] == "phi", ["time", "weather"]].astype(str).to_numpy().tolist()
+    assert rows == [["1", "dry"], ["2", "flood"], ["3", "dry"]]

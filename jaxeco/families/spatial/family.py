@@ -41,6 +41,7 @@ class SpatialCapture(Family):
     design_axes: ClassVar = {"occasions": "occasion"}
     design_keys = planning.DESIGN_KEYS
     example: ClassVar = {"detector": "multi"}
+    leading = ("mean_density", "density")
     meanings: ClassVar = {
         "density": "density",
         "g0": "detection at the centre",
