@@ -94,7 +94,7 @@ class Program:
         if self.wait()._as_jax_has_it is not None:
             return partial(self, *first)
         leaves = jax.tree.leaves(first)
-        if jax.tree.structure(first).children() != self._structure.children()[: len(first)]:
+        if jax.tree.structure(first).children() != self._structure.children()[: len(first)]:  # type: ignore[attr-defined]
             raise TypeError(f"The program was compiled for {self._structure}, and not for these arguments.")
 
         def placed(leaves: Iterable[Any], shapes: list[jax.ShapeDtypeStruct]) -> list[Any]:

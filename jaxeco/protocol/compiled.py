@@ -2,11 +2,9 @@
 
 from collections.abc import Callable, Hashable
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import jax
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _plainly(function: Callable[..., Any], *arguments: Any, **static: Hashable) -> Any:
@@ -17,11 +15,11 @@ runners: list[Callable[..., Any]] = [_plainly]
 """The last is used. The engine adds its own, which compiles faster and keeps its programs on disk."""
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """As `jax.jit`, for a function that no other compiled code calls. Keywords are static, and results NumPy's."""
 
     @wraps(function)
     def run(*arguments: Any, **static: Hashable) -> Any:
         return runners[-1](function, *arguments, **static)
 
-    return cast(Function, run)
+    return run

@@ -2,11 +2,13 @@ import io
 import json
 import sys
 import tomllib
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from jaxeco import cli
 from jaxeco.cli import main
 from tests.fits import FORMULA, birds, hares
 
@@ -96,3 +98,15 @@ def test_one_fit_is_no_comparison(jaxeco, closed):
     for command in ("compare", "average"):
         code, _, errors = jaxeco(command, "fit")
         assert code == 2 and "two or more" in errors
+
+
+@pytest.mark.parametrize(
+    ("xarray", "installed", "hides"), [("2025.9.0", 1, 1), ("2026.12.0", 1, 0), ("2025.9.0", 0, 0)]
+)
+def test_dask_is_hidden_only_where_it_is_installed_and_xarray_is_known_to_bear_it(
+    xarray, installed, hides, monkeypatch
+):
+    monkeypatch.setattr(cli, "sys", SimpleNamespace(modules={}, argv=["jaxeco", "fit"]))
+    monkeypatch.setattr(cli, "version", lambda name: xarray)
+    monkeypatch.setattr(cli, "find_spec", lambda name: installed or None)
+    assert cli._needless_modules() == ["dask", "distributed"] * hides

@@ -77,7 +77,8 @@ class Field(Node):
             return g * ratio, self._log_odds(every, log_g(), g * ratio, log_g() + log_ratio)
 
         g = series.chance(log_g())
-        return g, *jax.lax.switch(series.quickest_for(levels.log_g0), [partial(by, each) for each in series.RATIOS], g)
+        h, term = jax.lax.switch(series.quickest_for(levels.log_g0), [partial(by, each) for each in series.RATIOS], g)
+        return g, h, term
 
 
 def _log_expm1_ratio(rate: Array) -> Array:

@@ -5,7 +5,7 @@ its nearest cache, and an animal costs only the few terms that it uses.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple, Self, TypeVar
 
 import jax
@@ -96,7 +96,7 @@ def _over_animals(uses: Pair[Uses], terms: Pair[Array]) -> tuple[Array, Pair[Arr
     def with_animal(animal: Array, totals: tuple[Array, Pair[Array]]) -> tuple[Array, Pair[Array]]:
         logs = jnp.zeros_like(terms[0][0])
         for own, rows in zip(uses, terms, strict=True):
-            logs = own.each(animal, lambda term, times, logs, rows=rows: logs + times * _row(rows, term), logs)
+            logs = own.each(animal, partial(_added, rows), logs)
         shares = series.chance(logs - (top := _folded(logs, jnp.maximum).max()))
         total = _folded(shares, jnp.add).sum()
 
@@ -109,6 +109,10 @@ def _over_animals(uses: Pair[Uses], terms: Pair[Array]) -> tuple[Array, Pair[Arr
     is_seen = uses[0].used > 0
     last = jnp.max(jnp.where(is_seen, jnp.arange(len(is_seen)) + 1, 0))
     return lax.fori_loop(0, last, with_animal, jax.tree.map(jnp.zeros_like, (terms[0][0, 0], terms)))
+
+
+def _added(rows: Array, term: Array, times: Array, logs: Array) -> Array:
+    return logs + times * _row(rows, term)
 
 
 def _folded(values: Array, join: Callable[[Array, Array], Array]) -> Array:
