@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from hlo_costs import sampler_costs
 from jax.experimental.topologies import get_topology_desc
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import make_single_device_sharding
 from measuring import ROOT, arguments, markdown, once
 
 import jaxeco as je
@@ -45,7 +45,7 @@ def compile_for(device: Any, model: Family, lanes: int, precision: str, hlo: Pat
     batch = Batch(trial, 0, 0, first_effort(trial.fitted), "gpu", precision, lanes, lanes * DATASETS_A_LANE)
     with runtime.computing(precision):
         shapes = jax.tree.map(
-            lambda leaf: shape_of(leaf).update(sharding=SingleDeviceSharding(device)),
+            lambda leaf: shape_of(leaf).update(sharding=make_single_device_sharding(device)),
             batch.arguments(np.zeros(batch.capacity, np.int32)),
         )
         program = jax.jit(partial(in_lanes, lanes=lanes), keep_unused=True).lower(*shapes).compile()

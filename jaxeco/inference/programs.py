@@ -16,7 +16,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import make_single_device_sharding
 
 from jaxeco.inference import program_store, signature
 from jaxeco.inference.result_shapes import decoded, encoded, nodes_in
@@ -212,7 +212,7 @@ def _placed(leaf: Any, device: jax.Device) -> Any:
 @cache
 def _quickest_put(device: jax.Device) -> Callable[[np.ndarray], Any]:
     """`device_put` takes as long as ten gradients of a small model. What it calls in the end is used if it is there."""
-    sharding = SingleDeviceSharding(device)
+    sharding = make_single_device_sharding(device)
     try:
         from jaxlib.xla_client import batched_device_put
 

@@ -178,11 +178,13 @@ def test_a_bound_that_the_draws_reach_is_raised_and_at_its_limit_is_a_warning():
 
 
 def test_a_total_that_rests_on_the_prior_is_a_warning():
-    study = bind(je.NMixture(), Y)
-    assert not study.cautions({"N_total": np.arange(20, 40)})
-    assert [code for code, _ in study.cautions({"N_total": np.arange(20, 400)})] == ["abundance_not_separated"]
-    assert not study.maximum_cautions(arrays(N_total=30))
-    assert [code for code, _ in study.maximum_cautions(arrays(N_total=60))] == ["abundance_not_separated"]
+    study, fitting = bind(je.NMixture(), Y), arrays(abundance=4, p=0.5)
+    assert not study.cautions(fitting | {"N_total": np.arange(20, 40)})
+    assert [code for code, _ in study.cautions(fitting | {"N_total": np.arange(20, 400)})] == [
+        "abundance_not_separated"
+    ]
+    assert not study.maximum_cautions(fitting | arrays(N_total=30))
+    assert [code for code, _ in study.maximum_cautions(fitting | arrays(N_total=60))] == ["abundance_not_separated"]
 
 
 def test_two_observers_drop_their_three_counts_together():

@@ -48,7 +48,7 @@ class BoundedStudy(MixtureStudy):
         deaths = jnp.exp(ways + end * lived + np.maximum(lost, 0) * died)
         recruits = jnp.exp(np.maximum(gained, 0) * log_recruits - jnp.exp(log_recruits) - log_whole_factorial(gained))
         if deaths.shape[-1] == recruits.shape[-1] == 1:
-            return [jax.vmap(matmul)(deaths[..., 0, 0], recruits[..., 0, 0])[..., None, None]]
+            return [jax.vmap(matmul)(*jnp.broadcast_arrays(deaths[..., 0, 0], recruits[..., 0, 0]))[..., None, None]]
         return list(jnp.broadcast_arrays(deaths, recruits))
 
     def _filter(self, params: Arrays, data: Arrays) -> tuple[Array, Array, Array, int]:

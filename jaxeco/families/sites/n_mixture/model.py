@@ -125,8 +125,8 @@ class MixtureStudy(VisitedStudy):
         count = max(len(next(iter(some.values()))), cautions.FEWEST_REPLICATES)
         some = {name: np.resize(values, (count, *values.shape[1:])).astype(float) for name, values in some.items()}
         with jax.enable_x64(True):
-            scatters = _scatters(self, laid_out(self.observed["y"], self.axes), some)
-        return cautions.of_scatter(*scatters, is_poisson=self.abundance.concentration is None)
+            real, simulated = _scatters(self, laid_out(self.observed["y"], self.axes), some)
+        return cautions.of_scatter(real, simulated, is_poisson=self.abundance.concentration is None)
 
     def maximum_cautions(self, estimates: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
         y = self.observed["y"]
