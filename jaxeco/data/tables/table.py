@@ -235,8 +235,9 @@ class Table:
         if not missing:
             self.require(~_spread(values == UNCOMPUTED, codes, False), column, _NO_VALUE)
             self.require(codes >= 0, column, "stands where a name is needed. Fill it in, or remove the row.")
-        is_error = np.array([isinstance(value, str) and value.upper() in SPREADSHEET_ERRORS for value in values], bool)
-        self.require(~_spread(is_error, codes, False), column, "is a spreadsheet's error, and no name. Mend the cell.")
+        if exact or not missing:
+            is_error = np.array([value in SPREADSHEET_ERRORS for value in values], bool)
+            self.require(~_spread(is_error, codes, False), column, "is a spreadsheet's error. Mend the cell.")
         if all(isinstance(value, str) and re.fullmatch(r"\d+[.,]0", value) for value in values):
             values = np.array([value[:-2] for value in values], object)  # Whole numbers that went through a float.
         texts = np.array([text_of(value) for value in values], object) if exact else _one_spelling(values, codes)
