@@ -7,6 +7,7 @@ resumes; delete its folder after changing the code.
 
 import json
 import math
+import re
 import sys
 import tomllib
 import warnings
@@ -67,11 +68,14 @@ def main() -> None:
     parser = arguments(__doc__, "default-priors")
     parser.add_argument("families", nargs="*", default=BUILT_IN)
     parser.add_argument("--datasets", type=int, default=400)
+    parser.add_argument("--match", default="", help="only the designs whose FAMILY-NAME holds this pattern")
     options = parser.parse_args()
     warnings.simplefilter("ignore", je.InferenceWarning)
     results = {}
     for family in options.families:
         for name, model in corners_of(family).items():
+            if not re.search(options.match, f"{family}-{name}"):
+                continue
             step = partial(corner, model, options.datasets // COSTLY.get(family, 1))
             results[family, name] = once(options.out, f"{family}-{name}", step)
             print(json.dumps(results[family, name]), file=sys.stderr, flush=True)
