@@ -5,7 +5,6 @@ Against each prior here its sum over N has a closed form, and N - n is Poisson o
 """
 
 import math
-from functools import partial
 from typing import Self
 
 import jax
@@ -14,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxeco.errors import InputError
-from jaxeco.sums.numerics import log1mexp
+from jaxeco.sums.bounds import log_within
 from jaxeco.terms.blocks import SCALAR, Block
 from jaxeco.terms.draws import LARGEST_COUNT, draw_failures, draw_poisson
-from jaxeco.terms.gamma import log_gamma, log_rising
+from jaxeco.terms.gamma import log_gamma
 from jaxeco.terms.labels import Quantity
 from jaxeco.terms.node import Arrays, static
 from jaxeco.terms.priors.given import Priors, spell
@@ -101,7 +100,7 @@ class PopulationSize(Block):
             return jnp.sum(unbounded)
         log_seen = jnp.broadcast_to(log_seen, unbounded.shape)
         return jnp.sum(
-            unbounded + _log_within(self.has_floor, log_seen, seen + 1, self.first - seen, self.second - seen)
+            unbounded + log_within(self.has_floor, log_seen, seen + 1, self.first - seen, self.second - seen)
         )
 
     def log_constant(self, seen: Array) -> Array:
@@ -217,58 +216,3 @@ def _numbers(prior: Prior, name: str) -> tuple[str, float, float]:
     if not (0 < mean <= LARGEST_COUNT and concentration > 0):
         raise InputError(f"The prior on {name}, {prior}, is not valid: its mean and its shape must be positive.")
     return "Poisson" if prior.name == "Poisson" else "NegativeBinomial2", mean, concentration
-
-
-def _log_tails(log_s: Array, a: Array, most: Array, upper_matters: bool) -> tuple[Array, Array, Array]:
-    """For U, the failures before `a` successes: log P(U <= most), log P(U > most), and log dP(U <= most) / dlog(s).
-
-    The first is the incomplete beta function I_s(a, most + 1). JAX's underflows where a bound bites hard, so this
-    keeps its continued fraction (NIST DLMF 8.17.22) in logarithms. Far from the bound it ends in a few terms.
-    """
-    b = jnp.maximum(most, 0) + 1
-    log_s = jnp.minimum(log_s, -1e-30)
-    log_q = log1mexp(log_s)
-    log_front = a * log_s + b * log_q + log_rising(b, a) - log_gamma(a)
-    direct = jnp.exp(log_s) < (a + 1) / (a + b + 2)
-    x, a, b = jnp.exp(jnp.where(direct, log_s, log_q)), jnp.where(direct, a, b), jnp.where(direct, b, a)
-    tolerance = 8 * jnp.finfo(x.dtype).eps
-    matters = direct | (log_front > -50) | upper_matters
-
-    def extend(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        m, c, d, fraction, _ = state
-        for term in (m * (b - m) / (a + 2 * m - 1), -(a + m) * (a + b + m) / (a + 2 * m + 1)):
-            d, c = 1 / (1 + term * x / (a + 2 * m) * d), 1 + term * x / (a + 2 * m) / c
-            fraction = fraction * d * c
-        return m + 1, c, d, fraction, jnp.any(matters & (jnp.abs(d * c - 1) > tolerance)) & (m < 10_000)
-
-    d = 1 / (1 - (a + b) * x / (a + 1))
-    start: tuple[Array, ...] = (jnp.ones((), x.dtype), jnp.ones_like(d), d, d, jnp.any(matters))
-    near = jnp.minimum(log_front + jnp.log(jax.lax.while_loop(lambda state: state[-1], extend, start)[3] / a), 0)
-    far = log1mexp(near)
-    return (
-        jnp.where(most < 0, -jnp.inf, jnp.where(direct, near, far)),
-        jnp.where(most < 0, 0.0, jnp.where(direct, far, near)),
-        jnp.where(most < 0, -jnp.inf, log_front - log_q),
-    )
-
-
-def _within_and_slope(has_floor: bool, log_s: Array, a: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    below_high, above_high, rise_high = _log_tails(log_s, a, high, has_floor)
-    if not has_floor:
-        return below_high, jnp.exp(rise_high - below_high)
-    below_low, above_low, rise_low = _log_tails(log_s, a, low - 1, has_floor)
-    from_below = below_high + log1mexp(below_low - below_high)
-    within = jnp.where(below_low < -0.693, from_below, above_low + log1mexp(above_high - above_low))
-    return within, jnp.exp(rise_high - within) - jnp.exp(rise_low - within)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_within(has_floor: bool, log_s: Array, a: Array, low: Array, high: Array) -> Array:
-    """log P(low <= U <= high)."""
-    return _within_and_slope(has_floor, log_s, a, low, high)[0]
-
-
-@_log_within.defjvp
-def _log_within_jvp(has_floor: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    within, slope = _within_and_slope(has_floor, *primals)
-    return within, slope * tangents[0]
