@@ -31,7 +31,10 @@ SLIPS = {
         "a lost Jacobian in the move of N": ("luck[2], log_factor)}, log_factor", "luck[2], log_factor)}, 0.0")
     },
     "cjs": {
-        "a lost Jacobian on the last ridge": ("return params, log_prior + change", "return params, log_prior"),
+        "a lost Jacobian on the last ridge": (
+            "self.ridges else (params, 0)\n        return params, log_prior + change",
+            "self.ridges else (params, 0)\n        return params, log_prior",
+        ),
         "an occasion off by one in the latents": ("jnp.where(start >= last, alive", "jnp.where(start > last, alive"),
         "no response on the first occasion after release": (
             "phi.yes * p.no[:, CAUGHT]",

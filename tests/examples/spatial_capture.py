@@ -68,7 +68,7 @@ EXAMPLES = [
     ),
 ]
 PLANTED = (
-    je.SpatialCapture(detector="multi", g0="~ behaviour", **MASK, priors=PRIORS, data=UNITS, design=GRID),
+    je.SpatialCapture(detector="multi", key="exponential", **MASK, priors=PRIORS, data=UNITS, design=GRID),
     je.SpatialCapture(detector="multi", **MASK, priors=PRIORS),
 )
 SLIPS = {

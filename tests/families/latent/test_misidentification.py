@@ -269,3 +269,10 @@ def test_with_alpha_fixed_at_one_it_is_the_closed_model(fixed):
     rows = ["N", "p[1]", "p[2]", "p[4]"]
     gaps, errors = (ours["mean"] - closed["mean"])[rows], np.hypot(ours["mcse"], closed["mcse"])[rows]
     assert ours.loc["ghosts", "mean"] == 0 and (gaps.abs() <= 4.5 * errors + 1e-12).all()
+
+
+@pytest.mark.parametrize(("shapes", "codes"), [((14, 6), ["prior_sensitive"]), ((180, 20), [])])
+def test_a_poorly_known_alpha_is_a_warning(shapes, codes):
+    model = je.Misidentification()
+    draws = {"N": np.full((1, 1000), 100), "alpha": np.random.default_rng(0).beta(*shapes, (1, 1000))}
+    assert [code for code, _ in model.bind(model.survey(np.eye(4, dtype=int))).cautions(draws)] == codes

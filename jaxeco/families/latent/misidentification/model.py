@@ -30,6 +30,8 @@ from jaxeco.families.latent.misidentification.moves import GHOSTS
 from jaxeco.protocol.tallies import capture_counts
 from jaxeco.terms.node import Arrays, static
 
+VAGUE_ALPHA = 0.06
+
 
 class MisidentificationStudy(LatentCountsStudy):
     p: ByOccasion
@@ -100,7 +102,9 @@ class MisidentificationStudy(LatentCountsStudy):
             "With fewer than three occasions the data cannot separate N, p and alpha, so their posteriors rest on the "
             "priors. Give alpha a prior from a study of known animals, or add occasions."
         )
-        return super().cautions(draws) + [("not_identified", message)] * (self.occasions < 3)
+        if self.occasions < 3:
+            return [*super().cautions(draws), ("not_identified", message)]
+        return super().cautions(draws) + _alpha_cautions(draws.get("alpha"))
 
     def numpyro_model(self) -> Callable[..., Any]:
         """The ghosts are summed out. NUTS moves `N_smooth`, which is N plus triangular noise on (-1, 1)."""
@@ -151,3 +155,16 @@ def _totals(observed: Arrays) -> Arrays:
 def _least_size(totals: Arrays) -> float:
     """Each recaptured record is an animal, and no animal is caught twice on one occasion."""
     return float(max(totals["records"] - totals["lone"].sum(), totals["captured"].max()))
+
+
+def _alpha_cautions(alpha: np.ndarray | None) -> list[tuple[str, str]]:
+    """Where recaptures are few, ghosts and animals caught once look alike, and N moves with the prior on alpha."""
+    if alpha is None or alpha.ndim > 2 or not alpha.std() > VAGUE_ALPHA:
+        return []
+    low, high = np.quantile(alpha, [0.025, 0.975])
+    message = (
+        f"The data hardly tell ghosts from animals that were caught once: alpha may be from {low:.2f} to {high:.2f}. "
+        "If errors are in fact rare, N is too low. Give alpha a prior from trials on known animals, as "
+        'alpha = "Beta(19, 1)" for one error in twenty.'
+    )
+    return [("prior_sensitive", message)]

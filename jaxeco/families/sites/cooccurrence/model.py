@@ -56,7 +56,7 @@ class CooccurrenceStudy(SeasonalStudy):
 
     def chain(self, psi: Array, gamma: Array | None, epsilon: Array | None) -> tuple[Array, Array]:
         holds = self.holds
-        initial = jax.nn.softmax(holds @ psi[0], 0)[:, None]
+        initial = jax.nn.softmax(_over_species(holds, psi)[0], 0)[:, None]
         if gamma is None or epsilon is None:
             return initial, jnp.zeros((0, len(holds), len(holds), 1, 1))
         # Given z, the next state is log-linear too: with gamma_A where z_A is 0, and with -epsilon_A where it is 1.
@@ -69,8 +69,8 @@ class CooccurrenceStudy(SeasonalStudy):
         if dict(self.company)["p"]:
             log_chance = (self._by_state("p", if_present) * present[:, None, :, None]).sum(2).swapaxes(0, 1)
         else:
-            log_chance = jnp.einsum("sk,tkn->tsn", present, if_present)
-        found_yet_absent = jnp.einsum("sk,tkn->tsn", 1 - present, found.astype(float))
+            log_chance = _over_species(present, if_present)
+        found_yet_absent = _over_species(1 - present, found.astype(float))
         return jnp.where(found_yet_absent > 0, -jnp.inf, log_chance)[:, :, None]
 
     def p_given(self, params: Arrays, states: Array) -> Array:
@@ -139,3 +139,8 @@ class PooledDetectionStudy(Guided, CooccurrenceStudy):
     @property
     def predictors(self) -> dict[str, Predictor]:
         return super().predictors | {"p": self.formulas["p"]}
+
+
+def _over_species(weights: Any, values: Array) -> Array:
+    """[state, k] times [season, k, site]. XLA's compiler for GPUs fails on this as a matrix product."""
+    return (weights[:, :, None] * values[:, None]).sum(2)

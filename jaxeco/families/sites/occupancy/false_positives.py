@@ -7,7 +7,8 @@
     z[i] = 0             1 - false_positive    false_positive     0
 
 Without `certain` there is no 2. Calling the empty sites occupied, and swapping p with false_positive, then fits as
-well, so the model takes detection to be the likelier at an occupied site: see `disorder`.
+well, and nearly as well if certain records are few. So the model takes detection to be the likelier at an occupied
+site: see `disorder`.
 """
 
 from collections.abc import Mapping
@@ -77,8 +78,6 @@ class FalsePositiveStudy(StatesStudy):
         Telling the two states apart gains about gap ** 2 / 32 a visit at most, so twice that sinks the mirror mode, and
         is no steeper than the likelihood itself. It sits beside the likelihood so that a maximum obeys it too.
         """
-        if self.certain is not None:
-            return jnp.zeros(())
         return jnp.maximum(jnp.sum(self.surveyed) / 16, 10) * jnp.minimum(self.gap(params), 0) ** 2
 
     def first_position(self, key: Array, data: Arrays) -> Array:
@@ -100,11 +99,12 @@ class FalsePositiveStudy(StatesStudy):
 
     def cautions(self, draws: Mapping[str, np.ndarray]) -> list[tuple[str, str]]:
         found = super().cautions(draws)
-        if self.certain is None and np.quantile(_gaps(self, self.some_draws(draws, DRAWS_CHECKED)), 0.025) < NARROW_GAP:
+        least_gap = NARROW_GAP if self.certain is None else 0
+        if np.quantile(_gaps(self, self.some_draws(draws, DRAWS_CHECKED)), 0.025) < least_gap:
             message = (
-                "The data hardly tell true detections from false ones: p may be no higher than false_positive, and "
-                "psi then means nothing. Confirm some records and add certain, make more visits, or set a prior on "
-                "false_positive from trials at empty sites."
+                "The data hardly tell true detections from false ones. The model takes p to be above false_positive, "
+                "which they do not show, so psi is not to be trusted. Confirm more records and give them with certain, "
+                "make more visits, or set a prior on false_positive from trials at empty sites."
             )
             found.append(("false_positives_unclear", message))
         return found
