@@ -47,9 +47,9 @@ SLIPS = {
             "logs.items()), 0 * log_shares)",
             "logit-normal-gaps-losses",
         ),
-        "one trial too many in the beta-binomial": (
+        "the captures left out of the beta-binomial's trials": (
             "log_rising(theta, hits + misses)",
-            "log_rising(theta, hits + misses + 1)",
+            "log_rising(theta, misses)",
             "beta-gaps-losses",
         ),
     },
