@@ -47,9 +47,9 @@ SLIPS = {
             "logs.items()), 0 * log_shares)",
             "logit-normal-gaps-losses",
         ),
-        "the captures left out of the beta-binomial's trials": (
-            "log_rising(theta, hits + misses)",
-            "log_rising(theta, misses)",
+        "the beta's two shapes swapped": (
+            "sigmoid(logit), hits) + log_rising(theta * sigmoid(-logit), misses)",
+            "sigmoid(-logit), hits) + log_rising(theta * sigmoid(logit), misses)",
             "beta-gaps-losses",
         ),
     },
