@@ -38,7 +38,7 @@ SLIPS = {
     "one animal too many to miss": ("return count * missed +", "return (count + 1) * missed +", "presence"),
     "the removed left at risk": ("logit - (log_q.sum(0) - jnp.cumsum(log_q, 0))", "logit", "removal"),
     "those seen by both left out": ("y[:2] + y[2]\n", "y[:2]\n", "double-observer"),
-    "a lost constant in the recruits": (" - jnp.exp(log_recruits) - ", " - ", "seasons"),
+    "survival and death swapped": ("lived, died = (own", "died, lived = (own", "seasons"),
 }
 CORNERS = {
     name: je.NMixture(design={"sites": sites, "visits": 3}, truth={"abundance": rate, "p": p})
