@@ -90,7 +90,7 @@ def measured(make: Any) -> dict[str, Any]:
         table.to_csv(data := Path(scratch, "simulated.csv"), index=False, float_format="%.6g")
         (path := Path(scratch, "model.toml")).write_text(model)
         run = run_jaxeco("fit", path, "--data", data, *flags, JAXECO_CACHE="")
-    found = run["summary"][name]
+    found = run["summary"].get(name)
     return {
         "Study": make.__doc__,
         "Peak MiB": run["memory"],

@@ -176,7 +176,7 @@ SLIPS = {
         "- k * jnp.log1p(expected / k))",
         "negative-binomial",
     ),
-    "a lost Jacobian": ("log_prior + log_volume + log_slope", "log_prior + log_volume", "cosine-series"),
+    "a Jacobian counted twice": ("log_volume + log_slope", "log_volume + 2 * log_slope", "cosine-series"),
     "histories not given a detection": (" - log_either", "", "two-observers"),
 }
 PLANTED = (
