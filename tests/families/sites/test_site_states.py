@@ -37,7 +37,8 @@ CERTAIN = bind(je.Occupancy(false_positive="~ 1", certain="~ 1"), RECORDS)
 def test_certain_records_with_gaps_are_the_sum_over_states(values):
     params = dict(zip(("psi", "p", "false_positive", "certain"), expit(values), strict=True))
     expected = np.log(false_positive_joint(RECORDS, **params).sum(1)).sum()
-    assert log_likelihood(CERTAIN, params) == pytest.approx(expected, abs=1e-6)
+    against_the_mirror = 10 * min(values[1] - values[2], 0) ** 2
+    assert log_likelihood(CERTAIN, params) == pytest.approx(expected - against_the_mirror, abs=1e-6)
 
 
 def test_without_certain_records_the_mirror_image_is_ruled_out():
