@@ -11,7 +11,7 @@ from scipy.special import expit
 import jaxeco as je
 from jaxeco.inference import runtime
 from tests.examples.dynamic_occupancy import bernoulli, paths, wide
-from tests.families.sites.sites import assert_drawn_with, bind, log_likelihood, logits, reports
+from tests.families.sites.sites import _log_likelihood, assert_drawn_with, bind, log_likelihood, logits, reports
 from tests.fits import made_up, quietly
 
 pytestmark = pytest.mark.usefixtures("double")
@@ -37,8 +37,10 @@ CERTAIN = bind(je.Occupancy(false_positive="~ 1", certain="~ 1"), RECORDS)
 def test_certain_records_with_gaps_are_the_sum_over_states(values):
     params = dict(zip(("psi", "p", "false_positive", "certain"), expit(values), strict=True))
     expected = np.log(false_positive_joint(RECORDS, **params).sum(1)).sum()
+    whole, by_site = runtime.run(_log_likelihood, CERTAIN, CERTAIN.observed, params)
     against_the_mirror = 10 * min(values[1] - values[2], 0) ** 2
-    assert log_likelihood(CERTAIN, params) == pytest.approx(expected - against_the_mirror, abs=1e-6)
+    assert by_site == pytest.approx(expected, abs=1e-6)
+    assert whole == pytest.approx(expected - against_the_mirror, abs=1e-6)
 
 
 def test_without_certain_records_the_mirror_image_is_ruled_out():
