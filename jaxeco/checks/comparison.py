@@ -125,7 +125,7 @@ def _smoothed(values: np.ndarray, efficiency: float) -> tuple[float, float, floa
 
 
 def _log_total(logs: np.ndarray) -> float:
-    """SciPy's takes ten times as long on one unit's draws."""
+    """Without the checks of SciPy's logsumexp, which would be paid for at every unit."""
     return float(logs.max() + np.log(np.exp(logs - logs.max()).sum()))
 
 
