@@ -106,8 +106,9 @@ class _Compiling:
         """This process's CPU seconds so far: compiling, with any span that is still open, and the rest."""
         with _lock:
             now = time.process_time()
-            rest = (self._began if self._threads else now) - self._seconds
-            return now - rest, rest
+            # Neither is found from the other, so the one that stands still gains no rounding error.
+            since = self._began if self._threads else now
+            return self._seconds + (now - since), since - self._seconds
 
     def __enter__(self) -> None:
         with _lock:
