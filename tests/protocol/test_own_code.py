@@ -3,6 +3,7 @@
 import runpy
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -142,6 +143,15 @@ def test_a_clock_counts_only_its_own_part_of_a_compilation():
         began, clock = time.process_time(), runtime.Clock()
     seconds = clock.read()
     assert 0 <= min(seconds.values()) <= max(seconds.values()) <= time.process_time() - began
+
+
+def test_a_clock_gives_no_compile_time_at_all_where_nothing_compiled(monkeypatch):
+    ticks = iter(np.random.default_rng(0).uniform(0, 10, 400).cumsum().tolist())
+    monkeypatch.setattr(runtime, "time", SimpleNamespace(process_time=lambda: next(ticks)))
+    monkeypatch.setattr(runtime, "_compiling", runtime._Compiling())
+    with runtime._compiling:
+        pass
+    assert {runtime.Clock().read()["compile"] for _ in range(100)} == {0}
 
 
 def test_no_work_outlives_an_error():
