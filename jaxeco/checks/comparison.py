@@ -1,4 +1,4 @@
-"""PSIS-LOO (Vehtari, Gelman and Gabry 2017) on the marginal likelihood of each site or animal, smoothed by ArviZ."""
+"""PSIS-LOO (Vehtari, Gelman and Gabry 2017) on the marginal likelihood of each site or animal."""
 
 import math
 from collections.abc import Mapping
@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from jaxeco.checks.likeness import Bound, refuse_other_units
+from jaxeco.checks.smoothing import left_out
 from jaxeco.errors import Caution, InputError
 from jaxeco.protocol.study import Study
 from jaxeco.results import storage
@@ -17,8 +18,7 @@ from jaxeco.results.units import MOST_VALUES, pointwise_chunks, without_units
 
 FEWEST_DRAWS, ENOUGH_DRAWS = 100, 1000
 STACKING_STEPS = 2000
-CONSTANT = 1e-8
-"""A unit whose log-likelihood varies less than this over the draws varies by rounding alone."""
+SMOOTHED_AT_ONCE = 250_000
 
 
 class Loo(NamedTuple):
@@ -99,34 +99,14 @@ def leave_one_out(fit: Fitted) -> Loo:
         values = np.empty((len(units), most))
         for chunk, _ in pointwise_chunks(fit, most):
             values[:, done : done + len(chunk)], done = chunk[:, units].T, done + len(chunk)
-        results += [_smoothed(row, efficiency) for row in values]
-    elpd, fitted, pareto_k = np.array(results)[same].T
+        if not np.isfinite(values).all():
+            raise InputError(
+                "A unit has no probability at some draw of a fit, so PSIS-LOO cannot be used. Look for outliers."
+            )
+        parts = np.array_split(values, min(-(-values.size // SMOOTHED_AT_ONCE), len(values)))
+        results += [left_out(part, efficiency) for part in parts]
+    elpd, fitted, pareto_k = np.concatenate(results)[same].T
     return Loo(elpd, fitted, pareto_k, weights, most)
-
-
-def _smoothed(values: np.ndarray, efficiency: float) -> tuple[float, float, float]:
-    from arviz_stats.base import array_stats
-
-    if not np.isfinite(values).all():
-        raise InputError(
-            "A unit has no probability at some draw of a fit, so PSIS-LOO cannot be used. Look for outliers."
-        )
-    fitted = _log_total(values) - math.log(len(values))
-    if np.ptp(values) < CONSTANT:
-        return fitted, fitted, 0.0
-    with np.errstate(all="ignore"):
-        try:
-            log_weights, pareto_k = array_stats.psislw(values - values.min(), r_eff=efficiency)
-        except ValueError:
-            log_weights = np.array(np.nan)
-    if np.isnan(log_weights).any():  # The largest ratios are all equal, so they have no tail to smooth.
-        log_weights, pareto_k = -values - _log_total(-values), np.array(0.0)
-    return _log_total(log_weights + values), fitted, float(np.nan_to_num(pareto_k, nan=np.inf, posinf=np.inf))
-
-
-def _log_total(logs: np.ndarray) -> float:
-    """Without the checks of SciPy's logsumexp, which would be paid for at every unit."""
-    return float(logs.max() + np.log(np.exp(logs - logs.max()).sum()))
 
 
 def _standard_error(values: np.ndarray, weights: np.ndarray) -> float:
