@@ -6,7 +6,6 @@ whatever moves along that curve is known only through its prior.
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,7 +14,8 @@ from jaxeco.inference import runtime
 from jaxeco.inference.chain import Draw
 from jaxeco.inference.posterior import is_small
 from jaxeco.inference.programs import Program
-from jaxeco.protocol.study import Study
+from jaxeco.inference.stand_in import StandIn
+from jaxeco.protocol.study import Study, exhaustive_summary
 from jaxeco.terms.node import Arrays
 
 MOST_JACOBIAN_CELLS = 60_000_000
@@ -30,15 +30,11 @@ MOVES = 1e-3
 def _probe(study: Study, observed: Arrays, position: Array, hidden: Arrays, *, names: tuple[str, ...]) -> Arrays:
     data = study.prepare(observed)
     params, _ = study.constrain(position, hidden, data)
-    pointwise = study.pointwise(params, data)
-    if pointwise is None:
+    if (units := exhaustive_summary(study, params, data)) is None:
         return {}
     values = params | study.derived(params) | {name: pair[0] for name, pair in study.estimates(params, data).items()}
     values = study.with_derived(values)
-    return {
-        "units": jnp.append(jnp.where(pointwise[1] > 0, pointwise[0], 0), study.beside_units(params, data)),
-        "values": {name: values[name] for name in names if name in values},
-    }
+    return {"units": units, "values": {name: values[name] for name in names if name in values}}
 
 
 def begin_probing(study: Study, hidden: Arrays) -> Program:
@@ -48,7 +44,7 @@ def begin_probing(study: Study, hidden: Arrays) -> Program:
         return runtime.begun(_probe, *arguments, names=tuple(study.quantities()), briefly=briefly)
 
 
-def identifiability_cautions(study: Study, draws: Draw) -> list[Caution]:
+def identifiability_cautions(study: Study, draws: Draw, stand_in: StandIn | None = None) -> list[Caution]:
     asked = {block.name for block in study.free_blocks if block.checked} - set(study.uncounted_blocks)
     checked = np.flatnonzero([block.name in asked for block in study.free_blocks for _ in range(block.size)])
     positions = np.asarray(draws.position, float).reshape(draws.energy.size, study.size)
@@ -61,7 +57,7 @@ def identifiability_cautions(study: Study, draws: Draw) -> list[Caution]:
         hidden = {
             name: values.reshape(len(positions), *values.shape[2:])[index] for name, values in draws.hidden.items()
         }
-        found = _on_flat_directions(study, positions[index], hidden, spread, checked)
+        found = _on_flat_directions(study, positions[index], hidden, spread, checked, stand_in)
         flagged = found if flagged is None else [row for row in flagged if row in found]
         if not flagged:
             return []
@@ -73,18 +69,26 @@ def identifiability_cautions(study: Study, draws: Draw) -> list[Caution]:
 
 
 def _on_flat_directions(
-    study: Study, position: np.ndarray, hidden: Arrays, spread: np.ndarray, checked: np.ndarray
+    study: Study,
+    position: np.ndarray,
+    hidden: Arrays,
+    spread: np.ndarray,
+    checked: np.ndarray,
+    stand_in: StandIn | None = None,
 ) -> list[str]:
     quantities = study.quantities()
     with runtime.computing():
-        observed, arrays = jax.device_put((study.observed, study))
-        program = begin_probing(study, hidden)
+        probed = study if stand_in is None else stand_in.study
+        observed, arrays = jax.device_put((probed.observed, probed))
+        program = begin_probing(probed, hidden)
+
+        def at(place: np.ndarray) -> Arrays:
+            place = place if stand_in is None else stand_in.padded(place)
+            found = jax.tree.map(np.asarray, program(arrays, observed, place, hidden))
+            return found | {"values": stand_in.own_values(found["values"])} if stand_in and found else found
 
         def slope(direction: np.ndarray) -> Arrays:
-            ends = (
-                jax.tree.map(np.asarray, program(arrays, observed, position + sign * STEP * direction, hidden))
-                for sign in (1, -1)
-            )
+            ends = (at(position + sign * STEP * direction) for sign in (1, -1))
             with np.errstate(invalid="ignore"):
                 return jax.tree.map(lambda ahead, behind: np.nan_to_num((ahead - behind) / (2 * STEP)), *ends)
 

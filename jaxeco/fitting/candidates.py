@@ -12,6 +12,7 @@ from jaxeco.errors import InputError, choices, listing
 from jaxeco.fitting.defaults import MAXIMUM
 from jaxeco.fitting.run import Fitting, data_source
 from jaxeco.inference import runtime
+from jaxeco.inference.stand_in import stand_ins
 from jaxeco.protocol.family import TABLES, Family
 from jaxeco.protocol.own_code import is_built_in
 from jaxeco.protocol.study import Study
@@ -20,6 +21,7 @@ from jaxeco.terms.priors.given import Priors
 
 MOST_CANDIDATES = 512
 MOST_SHARED_CELLS = 100_000
+MOST_SHARED_CELL_DRAWS = 40_000_000
 
 
 class Candidates(NamedTuple):
@@ -63,9 +65,8 @@ def candidates_of(models: Mapping[str, Family], data: Any, options: dict[str, An
                 alike.setdefault(reading, []).append(name)
             except InputError as error:
                 found.failures[name] = str(error)
-        for names in alike.values() if options.get("method") == MAXIMUM else ():
-            larger = _with_every_term([found.fittings[name] for name in names])
-            found.fittings.update({name: dataclasses.replace(found.fittings[name], larger=larger) for name in names})
+        for names in alike.values():
+            found.fittings.update(_sharing({name: found.fittings[name] for name in names}, options))
         shed += [key for key in model.priors if unused and all(key in own for own in unused)]
     if not found.fittings:
         raise InputError(f"No candidate can be fitted. {next(iter(found.failures.values()))}")
@@ -119,14 +120,24 @@ def _is_sound(text: object, key: str) -> bool:
     return True
 
 
+def _sharing(fittings: dict[str, Fitting], options: dict[str, Any]) -> dict[str, Fitting]:
+    """Candidates that differ in formulas alone, each with the programs of one study that has all their terms.
+
+    That study is slower to compute, which large data or long runs would not repay.
+    """
+    cells = sum(each.size for each in next(iter(fittings.values())).survey.arrays().values())
+    if options.get("method") == MAXIMUM:
+        larger = _with_every_term([*fittings.values()]) if cells <= MOST_SHARED_CELLS else None
+        return {name: dataclasses.replace(each, larger=larger) for name, each in fittings.items()}
+    is_brief = cells * options["chains"] * options["draws"] <= MOST_SHARED_CELL_DRAWS
+    larger = _with_every_term([*fittings.values()]) if is_brief and options["precision"] == "double" else None
+    found = {} if larger is None else stand_ins({name: each.study for name, each in fittings.items()}, larger)
+    return {name: dataclasses.replace(each, stand_in=found.get(name)) for name, each in fittings.items()}
+
+
 def _with_every_term(fittings: Sequence[Fitting]) -> Study | None:
-    """For candidates that differ in formulas alone. It is slower to compute, which large data would not repay."""
     model, survey = fittings[0].model, fittings[0].survey
-    if (
-        len(fittings) < 2
-        or model.declared("fixed")
-        or sum(each.size for each in survey.arrays().values()) > MOST_SHARED_CELLS
-    ):
+    if len(fittings) < 2 or model.declared("fixed") or type(fittings[0].study).stands_for is Study.stands_for:
         return None
     formulas = {}
     for key in (each.name for each in dataclasses.fields(model) if each.metadata.get("formula")):

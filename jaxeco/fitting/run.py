@@ -23,6 +23,7 @@ from jaxeco.inference import runtime
 from jaxeco.inference.effort import ATTEMPTS, FITS, first_effort, next_effort
 from jaxeco.inference.posterior import begin_compiling, sample_posterior
 from jaxeco.inference.precision import magnitude, precision_cautions
+from jaxeco.inference.stand_in import StandIn
 from jaxeco.progress import progress, say
 from jaxeco.protocol.family import Family
 from jaxeco.protocol.model_file import as_model
@@ -113,6 +114,8 @@ class Fitting:
     """The keys of [data] by which the survey was read."""
     larger: Study | None = None
     """In a set of maxima, a study with the terms of every candidate, whose programs they may share."""
+    stand_in: StandIn | None = None
+    """The same, in a set of posteriors."""
 
     @classmethod
     def of(cls, model: Any, data: Any, *given: Any) -> "Fitting":
@@ -151,10 +154,12 @@ class Fitting:
     def begin_compiling(self) -> None:
         """Trace a posterior's programs now, and leave other cores to compile them."""
         options = self.options
-        begin_compiling(self.study, options["chains"], options["draws"], options["precision"], self.device)
+        begin_compiling(
+            self.study, options["chains"], options["draws"], options["precision"], self.device, self.stand_in
+        )
         if not self.study.has_gibbs:
             with runtime.computing(device=self.device):
-                begin_probing(self.study, {})
+                begin_probing((self.stand_in or self).study, {})
 
     def run(self, quiet: bool) -> Fit:
         if not quiet:
@@ -210,7 +215,16 @@ class Fitting:
             clock, forecast = runtime.Clock(), Forecast("Sampling", "Fewer --draws would be quicker.", quiet)
             with progress("Chains" if attempt == 1 else "Chains again, with more effort", chains, quiet) as advance:
                 posterior = sample_posterior(
-                    study, options["seed"], chains, draws, effort, options["precision"], self.device, advance, forecast
+                    study,
+                    options["seed"],
+                    chains,
+                    draws,
+                    effort,
+                    options["precision"],
+                    self.device,
+                    advance,
+                    forecast,
+                    self.stand_in,
                 )
             sampling += clock.read()["sample"]
             if not np.isfinite(posterior.draws.log_density).all():
@@ -234,7 +248,7 @@ class Fitting:
             *prior_cautions(study, posterior.values, self.model.priors),
             *bound_cautions(study, posterior.values),
             *tail_cautions(study, posterior.values, missing.get("sd", ())),
-            *identifiability_cautions(study, posterior.draws),
+            *identifiability_cautions(study, posterior.draws, self.stand_in),
             *(Caution(*entry) for entry in study.cautions(posterior.values)),
             *(Caution(*entry) for entry in study.term_cautions(posterior.values)),
         ]

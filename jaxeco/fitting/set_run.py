@@ -97,13 +97,20 @@ class SetRun:
             print_priors(max(fittings.values(), key=lambda each: each.study.size).study.priors, "Priors of the fullest")
         self._fit(fittings, "Candidates")
         scores: dict[str, Loo] = {}
-        for name, loo in runtime.on_threads(lambda name: _scored(self.fits[name]), self._fitted(), runtime.cores()):
+        for name, loo in runtime.on_threads(self._scored, self._fitted(), runtime.cores()):
             if isinstance(loo, str):
                 self.candidates.failures[name] = loo
             else:
                 scores[name] = loo
         self.fits = {name: self.fits[name] for name in scores}
         return *loo_table({name: as_fitted(fit) for name, fit in self._fitted().items()}, scores), {}
+
+    def _scored(self, name: str) -> Loo | str:
+        fitted, stand_in = as_fitted(self.fits[name]), self.candidates.fittings[name].stand_in
+        try:
+            return leave_one_out(fitted if stand_in is None else fitted.through(stand_in))
+        except InputError as error:
+            return _why(error)
 
     def _fitted(self) -> dict[str, Fit]:
         """In the order of the lists, whichever finished first."""
@@ -197,13 +204,6 @@ def _attempt(fitting: Fitting) -> Fit | str:
     try:
         return fitting.run(quiet=True)
     except Exception as error:  # Whatever stops one candidate, the rest go on.
-        return _why(error)
-
-
-def _scored(fit: Fit) -> Loo | str:
-    try:
-        return leave_one_out(as_fitted(fit))
-    except InputError as error:
         return _why(error)
 
 

@@ -26,6 +26,7 @@ from jaxeco.inference.adaptation import (
 from jaxeco.inference.chain import STATISTICS, Draw
 from jaxeco.inference.effort import Effort
 from jaxeco.inference.programs import Program
+from jaxeco.inference.stand_in import StandIn
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 from jaxeco.xla_flags import say_if_too_late
@@ -74,10 +75,15 @@ class Rows(NamedTuple):
     hidden: Arrays
 
 
+def starts_as_usual(study: Study) -> bool:
+    return type(study).first_position is Study.first_position
+
+
 def start(study: Study, data: Arrays, luck: Luck) -> Start:
     """The usual first position comes from the host, since random numbers are slow to compile."""
-    is_usual = type(study).first_position is Study.first_position
-    position = luck.position if is_usual else study.first_position(runtime.as_key(luck.position_key), data)
+    position = (
+        luck.position if starts_as_usual(study) else study.first_position(runtime.as_key(luck.position_key), data)
+    )
     return Start(data, study.first_hidden(runtime.as_key(luck.hidden_key), data), position)
 
 
@@ -134,6 +140,24 @@ def begin_compiling(study: Study, shapes: Start, together: int) -> Program:
     return runtime.begun(transitions, study, stacked(one, together), np.bool_(True))
 
 
+class Borrowed:
+    """The transitions of a stand-in, called as a study's own. Its other coordinates get no momentum and no force."""
+
+    def __init__(self, program: Program, stand_in: StandIn) -> None:
+        self.returns, self._program, self._stand_in = program.returns, program, stand_in
+        self._study = jax.device_put(stand_in.study)
+
+    def __call__(self, _: Study, each: tuple[Any, ...], warming: bool) -> tuple[State, Rows]:
+        target, data, metric, state, noise, counts = each
+        padded, places = self._stand_in.padded, self._stand_in.places
+        metric = Metric(padded(metric.origin), padded(padded(metric.factor), -2))
+        state, noise = state._replace(whitened=padded(state.whitened)), noise._replace(momentum=padded(noise.momentum))
+        state, rows = self._program(self._study, (target, data, metric, state, noise, counts), warming)
+        draws = np.asarray(rows.draws)[..., np.r_[places, -STATISTICS:0]]
+        rows = Rows(draws, np.asarray(rows.gradients)[..., places], rows.hidden)
+        return state._replace(whitened=np.asarray(state.whitened)[..., places]), rows
+
+
 def stacked(shapes: Any, count: int) -> Any:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape), leaf.dtype), shapes)
 
@@ -151,7 +175,7 @@ class Chains:
 
     def __init__(
         self,
-        program: Program,
+        program: Program | Borrowed,
         study: Study,
         generators: Sequence[np.random.Generator],
         begin: Callable[[int, Luck], Start],
@@ -159,7 +183,8 @@ class Chains:
     ) -> None:
         say_if_too_late()
         self._program, self._study, self._generators = program, jax.device_put(study), generators
-        self._together, self._length, self._size = program.returns[1].gradients.shape
+        self._together, self._length, _ = program.returns[1].gradients.shape
+        self._size = study.size
         self._gradients, self._iteration = np.zeros(self._together, np.int64), 0
         self._tick, self._running = tick, np.arange(self._together) < len(generators)
         self._target = np.zeros(self._together)

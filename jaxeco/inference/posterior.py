@@ -12,6 +12,7 @@ from jaxeco.inference import chain, looped, runtime
 from jaxeco.inference.chain import Draw
 from jaxeco.inference.effort import Effort
 from jaxeco.inference.programs import Program
+from jaxeco.inference.stand_in import StandIn
 from jaxeco.protocol.study import Study
 from jaxeco.terms.node import Arrays
 
@@ -31,9 +32,9 @@ class Posterior(NamedTuple):
 class Programs(NamedTuple):
     """They are compiled apart, side by side, and `keys` is the same for every model."""
 
-    start: Program
-    transitions: Program
-    report: Program
+    start: Callable[..., looped.Start]
+    transitions: Program | looped.Borrowed
+    report: Callable[..., tuple[Arrays, Arrays]]
     keys: Program
 
 
@@ -74,21 +75,47 @@ def is_small(study: Study) -> bool:
     return sum(np.size(leaf) for leaf in jax.tree.leaves(study.observed)) < SMALL_DATA
 
 
-def begin_compiling(study: Study, chains: int, draws: int, precision: str, device: jax.Device) -> Programs:
+def begin_compiling(
+    study: Study, chains: int, draws: int, precision: str, device: jax.Device, stand_in: StandIn | None = None
+) -> Programs:
     """Returns once all is traced, so that the caller can do other work while the other cores compile."""
+    with runtime.computing(precision, device):
+        programs = _begun(study if stand_in is None else stand_in.study, chains, draws)
+        return Programs(*programs) if stand_in is None else _borrowed(study, stand_in, *programs)
+
+
+def _begun_start(study: Study) -> Program:
+    return runtime.begun(_start, study, study.observed, looped.Luck.of(study.size), briefly=is_small(study))
+
+
+def _begun(study: Study, chains: int, draws: int) -> tuple[Program, Program, Program, Program]:
     units = study.quantities("unit")
     small = sum(quantity.size for quantity in units.values()) * chains * draws <= MOST_STORED_UNIT_VALUES
     stored = (*study.quantities(), *(units if small and study.unit_draws is None else ()))
     shapes = tuple((name, quantity.shape) for name, quantity in units.items())
-    with runtime.computing(precision, device):
-        start = runtime.begun(_start, study, study.observed, looped.Luck.of(study.size), briefly=is_small(study))
-        transitions = looped.begin_compiling(study, start.returns, 1)
-        one = jax.ShapeDtypeStruct((2,), np.uint32), start.returns.position, chain.stored(start.returns.hidden)
-        report = runtime.begun(
-            _report, study, start.returns.data, looped.stacked(one, draws), stored=stored, units=shapes
-        )
-        keys = runtime.begun(_latent_keys, runtime.key_for(0), np.int32(0), draws=draws, briefly=True)
-    return Programs(start, transitions, report, keys)
+    start = _begun_start(study)
+    transitions = looped.begin_compiling(study, start.returns, 1)
+    one = jax.ShapeDtypeStruct((2,), np.uint32), start.returns.position, chain.stored(start.returns.hidden)
+    report = runtime.begun(_report, study, start.returns.data, looped.stacked(one, draws), stored=stored, units=shapes)
+    keys = runtime.begun(_latent_keys, runtime.key_for(0), np.int32(0), draws=draws, briefly=True)
+    return start, transitions, report, keys
+
+
+def _borrowed(
+    study: Study, stand_in: StandIn, start: Program, transitions: Program, report: Program, keys: Program
+) -> Programs:
+    """The programs of a stand-in, to be called as the study's own."""
+    larger, placing = stand_in.study, None if looped.starts_as_usual(study) else _begun_start(study)
+
+    def own_start(study: Study, observed: Arrays, luck: looped.Luck) -> looped.Start:
+        found = start(larger, larger.observed, luck._replace(position=stand_in.padded(luck.position)))
+        return found._replace(position=(luck if placing is None else placing(study, observed, luck)).position)
+
+    def own_report(_: Study, data: Arrays, draws: Any) -> tuple[Arrays, Arrays]:
+        values, means = report(larger, data, (draws[0], stand_in.padded(draws[1]), draws[2]))
+        return stand_in.own_values(values), means
+
+    return Programs(own_start, looped.Borrowed(transitions, stand_in), own_report, keys)
 
 
 def sample_posterior(
@@ -101,9 +128,10 @@ def sample_posterior(
     device: jax.Device,
     advance: Callable[[int], None],
     tick: Callable[[float], None] = lambda _: None,
+    stand_in: StandIn | None = None,
 ) -> Posterior:
     """`advance` counts the chains as they end. `tick` gets 0 once all is compiled, and then each share of the run."""
-    programs = begin_compiling(study, chains, draws, precision, device)
+    programs = begin_compiling(study, chains, draws, precision, device, stand_in)
     runtime.finish_compiling()
     tick(0)
     transitions = chains * (effort.warmup + draws * effort.thin)

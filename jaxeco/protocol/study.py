@@ -306,3 +306,9 @@ class Study(Node):
                 numpyro.deterministic(name, value)
 
         return model
+
+
+def exhaustive_summary(study: Study, params: Arrays, data: Arrays) -> Array | None:
+    """All that the data tell, as one vector. Parameters that leave it as it is cannot be told apart."""
+    units = study.pointwise(params, data)
+    return None if units is None else jnp.append(jnp.where(units[1] > 0, units[0], 0), study.beside_units(params, data))

@@ -18,6 +18,7 @@ from jaxeco.data.survey import Survey
 from jaxeco.errors import Caution, InputError
 from jaxeco.inference import runtime
 from jaxeco.inference.posterior import latent_key
+from jaxeco.inference.stand_in import StandIn
 from jaxeco.protocol.family import Family, Findings
 from jaxeco.protocol.registry import family_named
 from jaxeco.protocol.study import Study
@@ -158,6 +159,13 @@ class Fitted:
         detailed = copy.copy(self)
         detailed.columns = self.detailed_columns
         return detailed
+
+    def through(self, stand_in: StandIn) -> Self:
+        """The same fit, whose `over_draws` goes by the programs of a stand-in. It is good for nothing else."""
+        _ = self.model, self.summary
+        other = copy.copy(self)
+        other._study, other.draws = stand_in.study, stand_in.parameters(self.draws)
+        return other
 
     def of_quantities(self, names: Sequence[str]) -> pd.DataFrame:
         """`columns` for the rows of some of the summary's quantities."""

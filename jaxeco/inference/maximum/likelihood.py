@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxeco.inference import runtime
 from jaxeco.inference.posterior import is_small
-from jaxeco.protocol.study import Study
+from jaxeco.protocol.study import Study, exhaustive_summary
 from jaxeco.terms.node import Arrays
 
 STEP = 1e-5
@@ -64,7 +64,7 @@ def report_at(study: Study, data: Arrays, position: Array) -> Report:
         values | {name: estimate for name, (estimate, _) in latents.items()},
         {name: variance for name, (_, variance) in latents.items()},
         study.number_seen(data),
-        None if units is None else jnp.append(jnp.where(units[1] > 0, units[0], 0), study.beside_units(params, data)),
+        exhaustive_summary(study, params, data),
         study.full_log_likelihood(params, data),
         study.sample_size(params, data),
     )

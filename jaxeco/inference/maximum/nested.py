@@ -8,9 +8,8 @@ from scipy.linalg import block_diag
 from scipy.special import expit
 
 from jaxeco.inference.maximum.likelihood import Likelihood, Report
+from jaxeco.inference.nesting import embeddings
 from jaxeco.protocol.study import Study
-from jaxeco.terms.formulas.nesting import embedding
-from jaxeco.terms.formulas.predictor import Predictor, parts_of
 
 INVERSE_LINKS: dict[str, Callable[[Any], Any]] = {"logit": expit, "log": np.exp, "identity": np.asarray}
 LARGEST_CONDITION = 1e6
@@ -45,7 +44,7 @@ class Nested(Likelihood):
 
 def likelihood_within(study: Study, larger: Study | None) -> Likelihood:
     """By the programs of `larger`, whose formulas all have coefficients, if it can stand in. Else by its own."""
-    matrices = None if larger is None else _embeddings(study, larger)
+    matrices = None if larger is None else embeddings(study, larger)
     if larger is None or matrices is None:
         return Likelihood(study, study.observed)
     whole, parts, start = Likelihood(larger, larger.observed), [], 0
@@ -67,38 +66,3 @@ def likelihood_within(study: Study, larger: Study | None) -> Likelihood:
         parts.append(part)
     inverses = {name: by_block[each.blocks[0].name] for name, each in larger.predictors.items()}
     return Nested(study, whole, block_diag(*parts), inverses)
-
-
-def _embeddings(study: Study, larger: Study) -> dict[str, np.ndarray] | None:
-    if type(study) is not type(larger) or _apart_from_formulas(study) != _apart_from_formulas(larger):
-        return None
-    if not (larger.stands_for(study) and all(map(_is_plain, parts_of((study, larger), Predictor)))):
-        return None
-    matrices = {}
-    for name, own in study.predictors.items():
-        found = embedding(larger.predictors[name], own)
-        if found is None or larger.predictors[name].cells is not None or not found.shape[1] <= found.shape[0]:
-            return None
-        matrices[name] = found
-    return matrices if all(each.any(0).all() for each in matrices.values()) else None
-
-
-def _is_plain(predictor: Predictor) -> bool:
-    is_free = (
-        predictor.edge is None
-        and predictor.blocks[0].size == predictor.blocks[0].reports[predictor.blocks[0].name].size
-    )
-    return (
-        type(predictor) is Predictor and len(predictor.blocks) == 1 and is_free and predictor.link.name in INVERSE_LINKS
-    )
-
-
-def _apart_from_formulas(study: Study) -> Any:
-    own = {each.blocks[0].name for each in parts_of(study, Predictor)}
-    derived = {name for name, _ in study.expressions}
-    return (
-        [(name, each.link.name) for name, each in study.predictors.items()],
-        [(block.name, block.size, block.reports) for block in study.blocks if block.name not in own],
-        {name: each for name, each in study.reports.items() if name not in derived},
-        own & set(study.reports),
-    )
