@@ -63,6 +63,17 @@ def test_bad_input_is_named(change, keys, message):
         read(CAPTURES.assign(**change), **keys)
 
 
+@pytest.mark.parametrize(
+    ("animal", "detectors", "warns"),
+    [(None, ["A1"], True), ("NONE", ["A1"], False), (None, [None], False), (None, ["A1", "A2", "B1"], False)],
+)
+def test_a_capture_whose_animal_is_blank_is_not_lost_in_silence(animal, detectors, warns):
+    more = pd.DataFrame({"animal": animal, "occasion": 4, "detector": detectors})
+    survey = read(pd.concat([CAPTURES, more], ignore_index=True))
+    assert survey.observed["counts"].values.sum() == 3 and len(survey.coords["occasion"]) == 4
+    assert [code for code, text in survey.account.cautions if "row 4" in text] == ["missing_animal"] * warns
+
+
 def test_repeats_count_once_at_a_proximity_detector_and_the_account_says_so():
     twice = pd.concat([CAPTURES, CAPTURES[:1]], ignore_index=True)
     assert_same(read(twice, "proximity"), read())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data import limits
+from jaxeco.data.account import places
 from jaxeco.data.formats.values import fold
 from jaxeco.data.layouts.detections.cameras import records as photographs
 from jaxeco.data.layouts.spatial.cameras import camera_captures
@@ -105,6 +106,7 @@ def read_captures(source: Source, kind: str) -> Captures:
         table = table.take(~is_blank)
         table.account.add_roles({"place": found.places.columns, "usage": table.find("usage", "effort")})
     else:
+        _warn_of_nameless_captures(table.take(is_blank), columns["animal"], found)
         table = table.without(is_blank, "with no animal, which only show that an occasion took place")
     columns["detector"], row = _detector_rows(table, found, labels[~is_blank])
     count, lost = _count_and_loss(table, columns)
@@ -112,6 +114,21 @@ def read_captures(source: Source, kind: str) -> Captures:
     columns["detector"] = np.ravel(columns["detector"])[0]
     session, occasion, lost = session[~is_blank], occasion[~is_blank], lost | died[~is_blank]
     return Captures(table, found, sessions, occasions, session, occasion, row, count, lost, columns, used)
+
+
+def _warn_of_nameless_captures(blank: Table, animal: str, found: Detectors) -> None:
+    """Rows with no animal are taken for captures if they name some of the detectors, and are no list of them all."""
+    if not len(blank) or (column := choose(blank, "detector", DETECTOR_NAMES)) is None:
+        return
+    known = pd.unique(found.names)
+    rows = match_labels(np.array([name or "" for name in blank.labels(column, True, True)], object), known)
+    is_capture = (rows >= 0) & (codes_of(blank, animal) < 0)
+    if is_capture.any() and len(set(rows[is_capture])) < len(known):
+        blank.account.warn(
+            "missing_animal",
+            f"{blank.name}, {places(blank.lines[is_capture])}: a detector is named and no animal, so no capture is "
+            "counted there. Fill in the animal. If nothing was caught, write NONE in its place.",
+        )
 
 
 def _main(source: Source) -> Table:
@@ -165,14 +182,14 @@ def _sessions(table: Table, period: str | None, labels: np.ndarray, found: Detec
 
 def _detector_rows(table: Table, found: Detectors, session: np.ndarray) -> tuple[Any, np.ndarray]:
     """The column or columns that name a capture's detector, and its row. secr may give its x and y instead."""
-    places = coordinate_columns(table)[0]
+    pair = coordinate_columns(table)[0]
     named = choose(table, "detector", DETECTOR_NAMES)
     if table.columns[3:5] == ["detector", "V5"] and (_rows_at(table, table.columns[3:5], found, session) >= 0).all():
-        named, places = None, table.columns[3:5]
-    if named is None and places:
-        rows = _rows_at(table, places, found, session)
-        table.require(rows >= 0, places[0], f"and its y are the place of no detector in {found.table.name}.")
-        return places, rows
+        named, pair = None, table.columns[3:5]
+    if named is None and pair:
+        rows = _rows_at(table, pair, found, session)
+        table.require(rows >= 0, pair[0], f"and its y are the place of no detector in {found.table.name}.")
+        return pair, rows
     column = named or table.column("detector")
     names, known = table.labels(column, exact=True), found.names
     if found.session is not None:
