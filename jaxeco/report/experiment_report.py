@@ -117,7 +117,9 @@ def _effort(run: Mapping[str, Any]) -> str:
 
 
 def _page(kind: str, run: Mapping[str, Any], answer: list[str], sections: list[Section], methods: str) -> str:
-    models = [model_section(run["model"], "Model that was simulated" if run.get("fit_with") else "Model and priors")]
+    # A calibration draws its truths from the priors, whatever the model file says.
+    simulated = {key: value for key, value in run["model"].items() if (kind, key) != ("Calibration", "truth")}
+    models = [model_section(simulated, "Model that was simulated" if run.get("fit_with") else "Model and priors")]
     if run.get("fit_with"):
         models.append(model_section(run["fit_with"], "Model that was fitted"))
     return render(

@@ -71,6 +71,7 @@ class Section:
 def _cell(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
+    value = value + 0.0 if isinstance(value, float) else value  # What was rounded up to zero loses its sign.
     text = "" if value is None or value is pd.NA else brief(value)
     return text if len(text) <= LONGEST_CELL else text[:LONGEST_CELL] + "\N{HORIZONTAL ELLIPSIS}"
 
@@ -110,6 +111,12 @@ def add_report(folder: Path, page: Callable[[], str]) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
+def _dotted(name: str, value: Any) -> list[tuple[str, str]]:
+    if not isinstance(value, Mapping):
+        return [(name, str(value))]
+    return [entry for key, item in value.items() for entry in _dotted(f"{name}.{key}", item)]
+
+
 def model_section(model: Mapping[str, Any], title: str = "Model and priors") -> Section:
     """The settings and priors of a model as run.json has them."""
     settings = []
@@ -117,8 +124,7 @@ def model_section(model: Mapping[str, Any], title: str = "Model and priors") -> 
         if key == "data":  # A page is passed around, and the folders above a file are nobody's business.
             value = {name: Path(item).name if name in TABLES else item for name, item in value.items()}
         if key != "priors":
-            entries = value.items() if isinstance(value, Mapping) else [("", value)]
-            settings += [(f"{key}.{name}".rstrip("."), str(item)) for name, item in entries]
+            settings += _dotted(key, value)
     section = Section(title).tabulate(
         pd.DataFrame(settings, columns=["setting", "value"]), rest="run.json has them all."
     )

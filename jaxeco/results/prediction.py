@@ -134,7 +134,12 @@ def summarise_rows(fit: Fitted, predictor: Predictor, rows: Rows, seed: int = 0)
         codes, distinct = pd.factorize(values)
         same = pd.factorize(same * (len(distinct) + 1) + codes + 1)[0]
     first = np.unique(same, return_index=True)[1]
-    draws = fit.points()
+    draws, name = fit.points(), predictor.blocks[0].name
+    if fit.is_maximum and predictor.cells is not None and predictor.held is None:
+        # The summary's intervals may know more than the delta method, such as the degrees of freedom of a design.
+        own = fit.of_quantities([name])
+        cells = evaluate(predictor, rows.take(first), {name: np.arange(len(own), dtype=float)[None]})[0]
+        return own.reindex(np.nan_to_num(cells, nan=-1).astype(int)[same]).reset_index(drop=True)
     pieces = _pieces(len(first), draws)
     parts = [fit.intervals(evaluate(predictor, rows.take(first[piece]), draws, seed)) for piece in pieces]
     return pd.concat(parts).iloc[same].reset_index(drop=True)

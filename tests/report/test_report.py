@@ -74,6 +74,12 @@ def opening(page):
     return page[page.index("<h1>") : page.index("<section>")]
 
 
+def test_a_calibration_shows_no_truth_that_it_did_not_use(calibration):
+    model = calibration.run["model"] | {"truth": {"psi": 0.4}, "design": {"covariates": {"elev": "Normal(0, 1)"}}}
+    page = calibration_page(**vars(calibration) | {"run": calibration.run | {"model": model}})
+    assert "design.covariates.elev" in page and "truth.psi" not in page
+
+
 def test_pages_open_with_the_answer_and_the_warnings(pages, closed, bounds):
     N = closed.summary().loc["N"]
     assert f"(N) is most likely {N['mode']:.0f} ({N['hdi_low']:.0f} to {N['hdi_high']:.0f} with" in opening(

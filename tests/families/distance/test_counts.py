@@ -123,6 +123,12 @@ def test_minke_whales_have_the_errors_and_the_report_of_the_distance_package(sha
     assert rows["se"]["N"] == pytest.approx(0.2987 * 17191.9, rel=0.02)
     ends = [[9183, 32184], [6006, 29125], [2396, 6567]]
     np.testing.assert_allclose(rows[["low", "high"]], ends, rtol=0.02)
+    densities = fit.summary().loc[["density[North]", "density[South]"], ["low", "high"]]
+    for table in (
+        fit.estimates().query("quantity == 'density'"),
+        fit.predict("density", {"region": ["North", "South"]}),
+    ):
+        np.testing.assert_array_equal(table[["low", "high"]], densities)
     fitted = as_fitted(fit)
     found = model.findings(fitted.study, fitted.survey, fitted.flat_draws, fitted.summary)
     assert found.sentences[0].startswith("Density is 0.024 per nmi2 (95% interval")
