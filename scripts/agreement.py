@@ -52,7 +52,8 @@ SHOWN = {
 
 
 def estimates(path: Path) -> dict[str, Any]:
-    return je.fit(path, method="ml", quiet=True).summary()[["estimate", "se"]].to_dict("index")
+    fit = je.fit(path, method="ml", quiet=True)
+    return fit.summary()[["estimate", "se"]].to_dict("index") | {"log_likelihood": fit.run["log_likelihood"]}
 
 
 if __name__ == "__main__":
@@ -64,12 +65,14 @@ if __name__ == "__main__":
             path, theirs = options.shared / "cases" / f"{cases[name].get('model', name)}.toml", cases[name]["maximum"]
             ours = once(options.out, name, partial(estimates, path))
             gap = max(abs(ours[row]["estimate"] - value) / error for row, (value, error) in theirs.items())
+            height = cases[name].get("log_likelihood")
             rows.append(
                 {"Program": program, "Data": data, "Quantity": f"`{shown}`"}
                 | {"Theirs (se)": "{:.5g} ({:.4g})".format(*theirs[shown])}
                 | {"Ours (se)": "{estimate:.5g} ({se:.4g})".format(**ours[shown])}
                 | {
                     "Largest gap": f"{gap:.3f}",
+                    "Gap in log-likelihood": "" if height is None else f"{abs(ours['log_likelihood'] - height):.4f}",
                     "Theirs is": "published" if "published" in cases[name]["method"] else "computed",
                 }
             )
