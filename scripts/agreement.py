@@ -66,10 +66,12 @@ if __name__ == "__main__":
             ours = once(options.out, name, partial(estimates, path))
             gap = max(abs(ours[row]["estimate"] - value) / error for row, (value, error) in theirs.items())
             height = cases[name].get("log_likelihood")
+            # Elsewhere the reference's error is by another method, or is only a scale for the gap.
+            form = "{:.5g} ({:.4g})" if cases[name].get("errors", True) else "{:.5g}"
             rows.append(
                 {"Program": program, "Data": data, "Quantity": f"`{shown}`"}
-                | {"Theirs (se)": "{:.5g} ({:.4g})".format(*theirs[shown])}
-                | {"Ours (se)": "{estimate:.5g} ({se:.4g})".format(**ours[shown])}
+                | {"Theirs (se)": form.format(*theirs[shown])}
+                | {"Ours (se)": form.format(ours[shown]["estimate"], ours[shown]["se"])}
                 | {
                     "Largest gap": f"{gap:.3f}",
                     "Gap in log-likelihood": "" if height is None else f"{abs(ours['log_likelihood'] - height):.4f}",
