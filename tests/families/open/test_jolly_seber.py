@@ -209,6 +209,24 @@ def test_a_growth_rate_is_survival_plus_births_and_cannot_be_below_survival():
     assert value_at(by_growth, phi=0.7, growth_coef=[np.log(0.6)], p=0.4) == -np.inf
 
 
+@pytest.mark.parametrize("prior", ["Normal(0.1, 0.3)", "Centred(Normal(0.1, 0.3))"])
+def test_the_coordinates_of_growth_reach_no_negative_births_and_keep_the_prior(prior):
+    priors = {"growth_coef[Intercept]": prior, "growth_coef[I(time)]": "Normal(0, 0.4)", "phi": "Beta(3, 2)"}
+    study = bound(je.JollySeber(phi="~ time", growth="~ I(time)", priors=priors), TABLE)
+
+    def values(position):
+        params = study.constrain(position, {}, {})[0]
+        return jnp.hstack([params["phi"], params["growth_coef"], params["p"]])
+
+    at = jax.jit(lambda position: (values(position), jax.jacfwd(values)(position), study.constrain(position, {}, {})))
+    for position in np.random.default_rng(0).uniform(-0.8, 0.8, (20, study.size)):
+        (*phi, intercept, slope, _), jacobian, (params, log_prior) = at(position)
+        level = intercept + 1.5 * slope * prior.startswith("Centred")
+        expected = stats.beta(3, 2).logpdf(phi).sum() + stats.norm([0.1, 0], [0.3, 0.4]).logpdf([level, slope]).sum()
+        assert log_prior == pytest.approx(expected + np.linalg.slogdet(jacobian)[1], abs=1e-6)
+        assert study.is_possible(params)
+
+
 def test_a_prior_on_the_unmarked_adds_a_binomial_at_each_occasion_to_the_cjs_model():
     study, cjs = bound(je.JollySeber(priors={"U": "DiscreteUniform(0, 30)"}), TABLE), bound(je.CJS(), TABLE)
     new = np.bincount(HISTORIES.argmax(1), TABLE["freq"])

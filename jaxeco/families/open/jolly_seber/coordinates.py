@@ -21,7 +21,11 @@ from jaxeco.families.open.jolly_seber.growth import Growth
 from jaxeco.families.open.survival import Chance
 from jaxeco.terms.blocks import stretched
 from jaxeco.terms.formulas.predictor import Lookup, Predictor
+from jaxeco.terms.links import log_probabilities, softplus
 from jaxeco.terms.node import Arrays, Node, static
+
+BEND = 0.1
+"""How far from log(lambda) = log(phi) the intercept of growth starts to give way."""
 
 
 class FreeCells(Node):
@@ -121,6 +125,16 @@ class Seniority(Node):
         for name, chance in (("phi", whole), ("p", p)):
             params |= {f"_{name}_{part}": values for part, values in chance._asdict().items()}
         return params, self.phi.log_prior(phi) + self.p.log_prior(p) + log_dirichlet + log_jacobian
+
+
+def above_survival(growth: Growth, params: Arrays) -> tuple[Array, Array]:
+    """Under a formula for growth: what to add to its intercept so that no births are negative, and the log Jacobian.
+
+    The sampler then meets a slope in the place of a wall. Far from it, next to nothing is added.
+    """
+    assert growth.rate is not None
+    shortfall = jnp.max(log_probabilities(growth.phi.linear(params))[0] - growth.rate.linear(params)) / BEND
+    return BEND * softplus(shortfall), -softplus(shortfall)
 
 
 def shortcut(params: Arrays, name: str) -> Chance:

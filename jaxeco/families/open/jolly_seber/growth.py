@@ -23,6 +23,7 @@ from jaxeco.families.open.survival import Chance
 from jaxeco.protocol.groups import Groups
 from jaxeco.sums.numerics import log1mexp
 from jaxeco.terms.blocks import Block, Parameter, normal_log_density
+from jaxeco.terms.formulas.coefficients import INTERCEPT, Coefficients
 from jaxeco.terms.formulas.design import Design
 from jaxeco.terms.formulas.grid import Grid
 from jaxeco.terms.formulas.parsing import parse_formula
@@ -53,6 +54,7 @@ class Growth(Node):
     density: tuple[Parameter, ...] = ()
     intervals: np.ndarray | None
     shape: tuple[int, int] = static()
+    has_free_level: bool = static(default=False)  # Whether the first coordinate of `rate` is its intercept.
 
     @classmethod
     def of(
@@ -82,7 +84,8 @@ class Growth(Node):
         if priors.mentions("U"):
             return growth
         if formulas["growth"] is not None:
-            return growth.replace(rate=predictor("growth", LOG))
+            rate = predictor("growth", LOG)
+            return growth.replace(rate=rate, has_free_level=_has_free_level(rate))
         if formulas["f"] is not None or correlated or crowded:
             return growth.replace(f=predictor("f", LOG))
         free_by = grouping if formulas["entry"] is None else _free_by(formulas["entry"], starts, grouping)
@@ -169,6 +172,13 @@ class Growth(Node):
 def present(entry: Array, stays: Array) -> Array:
     """The share that has entered by each occasion, and has stayed through every interval since."""
     return jnp.concatenate([entry[:1], survival.recur(entry[1:], stays, entry[0])])
+
+
+def _has_free_level(rate: Predictor) -> bool:
+    block = rate.blocks[0]
+    if not isinstance(block, Coefficients) or rate.held is not None:
+        return False
+    return block.reports[block.name].axes["term"][0] == INTERCEPT and bool(block.stated.unbounded[0])
 
 
 def _free_by(text: str, grid: Grid, grouping: list[str]) -> list[str] | None:

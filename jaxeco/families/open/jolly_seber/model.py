@@ -20,7 +20,7 @@ from jax import Array
 from jaxeco.errors import InputError
 from jaxeco.families.open import survival
 from jaxeco.families.open.confined import Confined
-from jaxeco.families.open.jolly_seber.coordinates import Seniority, shortcut
+from jaxeco.families.open.jolly_seber.coordinates import Seniority, above_survival, shortcut
 from jaxeco.families.open.jolly_seber.counts import Rates, draw_counts, estimate_counts
 from jaxeco.families.open.jolly_seber.growth import Growth
 from jaxeco.families.open.tails import vanishing_orders
@@ -85,6 +85,10 @@ class JollySeberStudy(Confined):
         if self.seniority is not None:
             return self.seniority.constrain(position)
         params, log_prior = super().constrain(position, hidden, data)
+        if (level := self._growth_level) is not None:
+            lift, log_jacobian = above_survival(self.growth, params)
+            params, log_prior = super().constrain(position + lift * level, hidden, data)
+            return params, log_prior + log_jacobian
         if self.growth.shares is None or self.growth.has_fixed_shares or self.p.shape[0] == 1:
             return params, log_prior
         p = survival.chance(self.p.linear(params)).yes
@@ -93,6 +97,16 @@ class JollySeberStudy(Confined):
         scale = p * jnp.sum(params["entry"] / p, -1, keepdims=True)
         concentration = np.array(self.growth.shares.runs[0][0]["concentration"])
         return params | {"entry": params["entry"] / scale}, log_prior - jnp.sum(concentration * jnp.log(scale))
+
+    @property
+    def _growth_level(self) -> np.ndarray | None:
+        """1 at the coordinate that is the intercept of log(lambda), if there is one."""
+        if self.growth.rate is None or not self.growth.has_free_level:
+            return None
+        name = self.growth.rate.blocks[0].name
+        return np.array(
+            [block.name == name and at == 0 for block in self.free_blocks for at in range(block.size)], float
+        )
 
     def reduce(self, observed: Arrays) -> Arrays:
         captures, (occasions, groups) = observed["captures"], self._shape
