@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 from measuring import ROOT, arguments, markdown, once, run_jaxeco
 
@@ -16,15 +17,16 @@ from jaxeco.protocol.family import Family
 from jaxeco.protocol.registry import BUILT_IN
 
 TIMES, DATASETS = 10, 40
-SIZES = ("sites", "transects", "releases", "N", "N_super")
+SIZES = ("sites", "transects", "releases", "nests", "N", "N_super", "density")
 
 
 def enlarged(model: Family) -> Family:
-    """The model with ten times the sites, transects, releases or animals, and no data of its own."""
+    """The model with ten times the sites, transects, releases, nests or animals, and no data of its own."""
     design, truth, priors = dict(model.design), dict(model.truth), dict(model.priors)
     size = next(name for name in SIZES if name in design | truth)
-    (design if size in design else truth)[size] *= TIMES
-    if size in truth:
+    holder = design if size in design else truth
+    holder[size] = (TIMES * np.array(holder[size])).tolist()
+    if size in ("N", "N_super"):
         priors[size] = f"DiscreteUniform(0, {3 * truth[size]})"
     kept = {key: value for key, value in model.data.items() if key in ("occasions", "units")}
     return model.replace(design=design, truth=truth, priors=priors, data=kept)
