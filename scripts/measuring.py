@@ -6,7 +6,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,14 @@ import pandas as pd
 
 ROOT = Path(__file__).resolve().parents[1]
 JAXECO = (sys.executable, "-m", "jaxeco")
+LAUNCHER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+status = subprocess.call(sys.argv[1:])
+print("\\n", time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, end="")
+sys.exit(status)
+"""
+"""A command's peak memory starts at that of the process that began it, so a small one does that."""
 
 
 def arguments(description: str | None, name: str) -> argparse.ArgumentParser:
@@ -42,16 +49,13 @@ def once(folder: Path, name: str, step: Callable[[], Any]) -> Any:
 
 def measure(*command: object, **environment: str) -> dict[str, Any]:
     """Wall seconds, peak memory in MiB and standard output of a command."""
-    began = time.perf_counter()
-    with subprocess.Popen(
-        [*map(str, command)], stdout=subprocess.PIPE, text=True, env=os.environ | environment
-    ) as process:
-        output = process.stdout.read() if process.stdout else ""
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    launch = [sys.executable, "-c", LAUNCHER, *map(str, command)]
+    done = subprocess.run(launch, stdout=subprocess.PIPE, text=True, env=os.environ | environment, check=False)
+    if done.returncode:
         raise SystemExit(f"failed: {' '.join(map(str, command))}")
-    to_mebibytes = 2**20 if sys.platform == "darwin" else 2**10
-    return {"wall": time.perf_counter() - began, "memory": usage.ru_maxrss / to_mebibytes, "output": output}
+    output, _, figures = done.stdout.rpartition("\n")
+    wall, peak = map(float, figures.split())
+    return {"wall": wall, "memory": peak / (2**20 if sys.platform == "darwin" else 2**10), "output": output}
 
 
 def run_jaxeco(*flags: object, **environment: str) -> dict[str, Any]:
